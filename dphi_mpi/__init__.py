@@ -1,0 +1,1 @@
+"""Local, provably robust controllers for large networked plants."""

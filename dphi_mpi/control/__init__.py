@@ -1,0 +1,1 @@
+"""The controller as a running system, and its simulation."""

@@ -1,0 +1,1 @@
+"""The D step: a scaling for a given magnitude matrix."""

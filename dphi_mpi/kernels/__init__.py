@@ -1,0 +1,1 @@
+"""One node's maths, compiled: arrays in, arrays out."""

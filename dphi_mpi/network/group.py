@@ -1,0 +1,140 @@
+"""The ranks of a run: reductions over all of them, and exchanges between neighbours."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dphi_mpi.problem.arrays import Floats, Ints, offsets
+
+T = TypeVar("T")
+Operation = Literal["sum", "max", "min"]
+
+
+@dataclass
+class Traffic:
+    """What one rank sent."""
+
+    messages: int = 0
+    bytes: int = 0
+    rounds: int = 0  # neighbour exchanges
+    reductions: int = 0
+    peers: set[int] = field(default_factory=set)
+
+
+class Network:
+    """An mpi4py communicator, or with `None` a single rank that needs no MPI library."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self._all = communicator
+        self._graph: Any = None
+        self.rank: int = 0 if communicator is None else communicator.Get_rank()
+        self.size: int = 1 if communicator is None else communicator.Get_size()
+        self.neighbours: Ints = np.zeros(0, np.int64)
+        self.traffic = Traffic()
+        self.seconds: dict[str, float] = defaultdict(float)
+        self._phases: list[str] = []
+        self._since = time.perf_counter()
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self._operations = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Book the time inside to `seconds[name]`, less that of the phases nested in it."""
+        self._book()
+        self._phases.append(name)
+        try:
+            yield
+        finally:
+            self._book()
+            self._phases.pop()
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        if self._phases:
+            self.seconds[self._phases[-1]] += now - self._since
+        self._since = now
+
+    def _waited(self, start: float) -> None:
+        spent = time.perf_counter() - start
+        self.seconds["exchange"] += spent
+        self._since += spent
+
+    def reduce(self, values: ArrayLike, operation: Operation) -> Floats:
+        """A few scalars, each combined over all ranks."""
+        mine = np.array(values, np.float64, ndmin=1)
+        self.traffic.reductions += 1
+        if self.size == 1:
+            return mine
+        start, result = time.perf_counter(), np.empty_like(mine)
+        self._all.Allreduce(mine, result, self._operations[operation])
+        self._waited(start)
+        return result
+
+    def sum(self, value: float) -> float:
+        return float(self.reduce(value, "sum")[0])
+
+    def max(self, value: float) -> float:
+        return float(self.reduce(value, "max")[0])
+
+    def min(self, value: float) -> float:
+        return float(self.reduce(value, "min")[0])
+
+    def any(self, flag: bool | np.bool_) -> bool:
+        return self.max(float(flag)) > 0
+
+    def broadcast(self, value: T) -> T:
+        """Rank 0's value. For set-up and for the end of a run, never for the loop."""
+        return value if self.size == 1 else self._all.bcast(value)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank. For set-up and for the end of a run."""
+        return [value] if self.size == 1 else self._all.allgather(value)
+
+    def connect(self, wanted: Ints) -> None:
+        """Make neighbours of the ranks that this one wants, and of those that want it."""
+        if self.size == 1:
+            return
+        mine, theirs = np.zeros(self.size, np.int8), np.zeros(self.size, np.int8)
+        mine[wanted] = 1
+        mine[self.rank] = 0
+        self._all.Alltoall(mine, theirs)
+        self.neighbours = np.flatnonzero(mine | theirs)
+        self.disconnect()
+        ranks = self.neighbours.tolist()
+        self._graph = self._all.Create_dist_graph_adjacent(ranks, ranks, reorder=False)
+
+    def disconnect(self) -> None:
+        """Give the neighbourhood's communicator back to MPI, which has only so many."""
+        if self._graph is not None:
+            self._graph.Free()
+            self._graph = None
+
+    def exchange(self, send: NDArray[Any], out: Route, receive: NDArray[Any], into: Route) -> None:
+        """Send each neighbour its stretch of `send`, and fill `receive` from theirs."""
+        self.traffic.rounds += 1
+        if self.size == 1:
+            return
+        start = time.perf_counter()
+        self._graph.Neighbor_alltoallv([send, out.layout], [receive, into.layout])
+        self._waited(start)
+        self.traffic.messages += len(out.peers)
+        self.traffic.bytes += send.nbytes
+        self.traffic.peers.update(out.peers)
+
+
+class Route:
+    """How many array elements go to, or come from, each neighbour."""
+
+    def __init__(self, network: Network, counts: Ints) -> None:
+        self.layout = (counts.tolist(), offsets(counts)[:-1].tolist())
+        self.peers: list[int] = network.neighbours[counts > 0].tolist()

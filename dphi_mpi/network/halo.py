@@ -1,0 +1,85 @@
+"""Arrays whose items are owned by one rank and mirrored on its neighbours."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dphi_mpi.network.group import Network, Operation, Route
+from dphi_mpi.problem.arrays import Floats, Ints, offsets
+
+_COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+
+
+class Halo:
+    """Slots for items that are known by a global integer key: owned ones first, then ghosts.
+
+    A rank names the keys that it uses, in any order and with repeats, and the owner of each,
+    which must be itself or a neighbour. It gets a slot for each of those, and for each key of
+    its own that a neighbour uses. Owned slots are in the order of their keys.
+    """
+
+    def __init__(self, network: Network, keys: Ints, owners: Ints) -> None:
+        self._network = network
+        keys = np.asarray(keys, np.int64)
+        away = owners != network.rank
+        (ghost_owner, ghosts), ghost_index = np.unique(
+            np.stack([owners[away], keys[away]]), axis=1, return_inverse=True
+        )
+        ghosts = np.ascontiguousarray(ghosts)
+        if not np.isin(ghost_owner, network.neighbours).all():
+            raise RuntimeError("a halo reaches past the neighbouring ranks")
+        side = np.searchsorted(network.neighbours, ghost_owner)
+        self._ghost_counts = np.bincount(side, minlength=len(network.neighbours))
+        self._shared_counts = np.empty_like(self._ghost_counts)
+        one_each = Route(network, np.ones_like(self._ghost_counts))
+        network.exchange(self._ghost_counts, one_each, self._shared_counts, one_each)
+        asked = np.empty(self._shared_counts.sum(), np.int64)
+        network.exchange(
+            ghosts, Route(network, self._ghost_counts), asked, Route(network, self._shared_counts)
+        )
+        own, slots = np.unique(np.concatenate([asked, keys[~away]]), return_inverse=True)
+        self._shared = slots[: len(asked)].copy()
+        self._plans: dict[tuple[int, ...], tuple[Floats, Route, Route]] = {}
+        self.owned = len(own)
+        self.size = len(own) + len(ghosts)
+        self.keys: Ints = np.concatenate([own, ghosts])
+        self.index: Ints = np.empty(len(keys), np.int64)  # the slot of each key that was named
+        self.index[~away] = slots[len(asked) :]
+        self.index[away] = self.owned + ghost_index.ravel()
+
+    def _plan(self, values: NDArray[Any]) -> tuple[Floats, Route, Route]:
+        """The buffer and routes for items of this shape, made once."""
+        shape = values.shape[1:]
+        if shape not in self._plans:
+            width = math.prod(shape)
+            self._plans[shape] = (
+                np.empty((len(self._shared), *shape)),
+                Route(self._network, self._shared_counts * width),
+                Route(self._network, self._ghost_counts * width),
+            )
+        return self._plans[shape]
+
+    def spread(self, values: Floats) -> Floats:
+        """Overwrite the ghosts of `values`, shaped (size, ...), with their owners' values."""
+        buffer, shared, ghosts = self._plan(values)
+        values.take(self._shared, axis=0, out=buffer, mode="clip")
+        self._network.exchange(buffer, shared, values[self.owned :], ghosts)
+        return values
+
+    def collect(self, values: Floats, operation: Operation = "sum") -> Floats:
+        """Combine the ghosts of `values` into their owners' slots. The ghosts go stale."""
+        buffer, shared, ghosts = self._plan(values)
+        self._network.exchange(values[self.owned :], ghosts, buffer, shared)
+        combine = _COMBINE[operation]
+        if values.ndim == 1:
+            combine.at(values, self._shared, buffer)
+            return values
+        ends = offsets(self._shared_counts)
+        for start, stop in zip(ends[:-1], ends[1:], strict=True):  # no repeats within a neighbour
+            slots = self._shared[start:stop]
+            values[slots] = combine(values[slots], buffer[start:stop])
+        return values

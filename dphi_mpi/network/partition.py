@@ -1,0 +1,83 @@
+"""Which rank owns which node, and what each must see."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, identity
+from dphi_mpi.problem.model import GeneratedRing, Problem, Source
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.roots import filled_coupling
+
+
+def distribute(source: Source, network: Network) -> Part:
+    """Cut out this rank's part, and connect it to the ranks that own nodes near its own.
+
+    Ranks past the number of nodes own nothing, and only take part in reductions.
+    """
+    if isinstance(source, GeneratedRing):
+        part = _ring_part(source, network)
+    else:
+        owner = network.broadcast(assign(source, network.size) if network.rank == 0 else None)
+        assert owner is not None
+        window = _reach(source, owner == network.rank, source.settings.locality.hops + 1)
+        part = Part.cut(source, window, owner, network.rank)
+    # One hop further than the taps reach: a residual, or a row of B, lies just outside a patch.
+    network.connect(np.unique(part.owner))
+    return part
+
+
+def _reach(problem: Problem, nodes: Bools, hops: int) -> Bools:
+    for _ in range(hops):
+        wider = problem.graph @ nodes
+        if (wider == nodes).all():
+            break
+        nodes = wider
+    return filled_coupling(problem) @ nodes
+
+
+def _ring_part(ring: GeneratedRing, network: Network) -> Part:
+    starts = -(-np.arange(network.size + 1) * ring.nodes // network.size)
+    first, stop = starts[network.rank : network.rank + 2]
+    margin = min(ring.settings.locality.hops + 1, ring.nodes)
+    nodes = np.unique(np.arange(first - margin, stop + margin) % ring.nodes)
+    kinds = ("node", "x", "u", "v", "z")
+    owner = np.searchsorted(starts, nodes, side="right") - 1
+    ids, sizes = dict.fromkeys(kinds, nodes), dict.fromkeys(kinds, ring.nodes)
+    return Part(ring.window(nodes), ids, sizes, owner, network.rank)
+
+
+def assign(problem: Problem, ranks: int) -> Ints:
+    """The owner of each node: compact blocks of about equal work, none of them empty."""
+    if ranks == 1:
+        return np.zeros(problem.nodes, np.int64)
+    if ranks >= problem.nodes:
+        return np.arange(problem.nodes)
+    import pymetis
+
+    links = sp.csr_array(problem.graph - identity(problem.nodes))
+    links.eliminate_zeros()
+    work = _work(problem)
+    weights = np.maximum(1, work * (2**28 / work.sum())).astype(np.int64)
+    adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
+    options = pymetis.Options(seed=1, ufactor=5)
+    parts = pymetis.part_graph(ranks, adjacency, vweights=weights, options=options, recursive=True)
+    owner = np.array(parts[1], np.int64)
+    for empty in np.setdiff1d(np.arange(ranks), owner):
+        fullest = np.bincount(owner).argmax()
+        owner[np.flatnonzero(owner == fullest)[-1]] = empty
+    return owner
+
+
+def _work(problem: Problem) -> Floats:
+    """A node's columns times the square of its patch's size, which the solve time follows."""
+    states = np.bincount(problem.node_of["x"], minlength=problem.nodes).astype(float)
+    patch: Sparse = sp.eye_array(problem.nodes, dtype=bool, format="csr")
+    for _ in range(problem.settings.locality.hops):
+        wider = patch @ problem.graph
+        if wider.nnz == patch.nnz:
+            break
+        patch = wider
+    return states * (patch @ states) ** 2

@@ -1,0 +1,1 @@
+"""The Φ step: the cheapest local controller under a bound."""

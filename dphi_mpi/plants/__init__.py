@@ -1,0 +1,1 @@
+"""Plants from generators and from files."""

@@ -1,0 +1,1 @@
+"""Plant, settings, statuses and designs: plain typed data."""

@@ -1,0 +1,85 @@
+"""What a method hands over: one rank's share of a controller, and the figures of the whole."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.status import Status
+
+
+class Piece(NamedTuple):
+    """Some whole columns of Φ (whole rows under full control), in global indices.
+
+    Rows count the states and then the inputs; columns the disturbances and then the noises.
+    """
+
+    row: Ints
+    column: Ints
+    taps: Floats  # (entries, T + 1)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """This rank's share of the proof of a lower bound on β; docs/optimum.md derives it.
+
+    Entry k is a multiplier on the taps of G[row[k], column[k]]. Under full control it refers to
+    the transposed problem.
+    """
+
+    channel: Ints  # the owned channels of the support
+    weight: Floats  # the test vector on them, positive
+    row: Ints
+    column: Ints  # owned
+    multiplier: Floats  # (entries, T + 1)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A controller and its scaling. The figures are global; the arrays are this rank's."""
+
+    pieces: Callable[[], Iterable[Piece]]  # the owned columns, a few megabytes at a time
+    scaling: Floats  # D's diagonal on the owned channels, in the order of Part.owned("z")
+    beta: float
+    cost: float
+    worst_gain: float | None = None
+    beta_lower_bound: float | None = None
+    certificate: Certificate | None = None
+
+
+class Step(NamedTuple):
+    """One row of a run's history."""
+
+    beta: float
+    cost: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A run after an iteration: enough to report it, and to resume it."""
+
+    history: tuple[Step, ...]
+    latest: Design
+    best: Design  # what the run would return now; most often `latest` itself
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    message: str  # why the method stopped
+    history: tuple[Step, ...] = ()
+    design: Design | None = None
+    limiting_nodes: list[int] = field(default_factory=list)  # labels, the tightest first
+
+
+class Observer(Protocol):
+    """Watches a method. Every rank makes the same calls, so an observer may reduce, and may
+    raise on all ranks to end the run."""
+
+    def pulse(self, label: str, done: float, total: float | None) -> None:
+        """Called at least about once a second in a long step."""
+
+    def iterated(self, progress: Progress) -> None:
+        """Called after each iteration."""

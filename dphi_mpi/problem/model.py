@@ -1,0 +1,129 @@
+"""A plant and a synthesis problem as sparse matrices on a graph of nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.problem.arrays import Ints, Sparse, entry_rows, identity, largest_column, sparse
+from dphi_mpi.problem.settings import SIGNAL_KEYS, Settings
+
+# Each matrix's row and column index set: x states, u inputs, v measurements, z channels of Δ.
+SHAPES = {
+    **{"A": "xx", "B": "xu", "C": "vx"},
+    **{"Qx": "xx", "Qu": "uu", "Qw": "xx", "Qv": "vv"},
+    **{"Hx": "zx", "Hu": "zu", "Ew": "xz", "Ev": "vz"},
+}
+FACTORS = {"x": "Hx", "u": "Hu", "w": "Ew", "v": "Ev"}
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """x⁺ = A x + B u + w, y = C x + v, already checked."""
+
+    a: Sparse
+    b: Sparse
+    c: Sparse
+    state_node: Ints  # from 0, without gaps
+    labels: Ints | None = None  # each node's number for people, such as a bus number
+    lines: tuple[Sparse, Sparse] | None = None  # Hx and Ew for one channel per line of a grid
+    notes: tuple[str, ...] = ()  # what a user should know, such as a discretisation error
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A plant with its weights and uncertainty, whole or cut to a window of nodes."""
+
+    settings: Settings
+    matrices: dict[str, Sparse]  # keyed as SHAPES; Q* are penalties and variances, not roots
+    node_of: dict[str, Ints]  # the node of each x, u, v and z
+    labels: Ints  # per node
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def build(
+        cls, plant: Dynamics, settings: Settings, given: Mapping[str, Sparse] | None = None
+    ) -> Problem:
+        """`given` holds, keyed as SHAPES, the weights and factors that are not plain numbers."""
+        state_node = np.asarray(plant.state_node, np.int64)
+        node_of = {
+            "x": state_node,
+            "u": state_node[largest_column(sparse(plant.b.T))],
+            "v": state_node[largest_column(plant.c)],
+        }
+        matrices = {"A": plant.a, "B": plant.b, "C": plant.c, **(given or {})}
+        for signal, key in SIGNAL_KEYS.items():
+            name = "Q" + signal
+            if name not in matrices:
+                unit = identity(len(node_of[SHAPES[name][0]]))
+                matrices[name] = sparse(getattr(settings.performance, key) * unit)
+        if settings.uncertainty.channels == "lines":
+            assert plant.lines is not None
+            matrices["Hx"], matrices["Ew"] = plant.lines
+        node_of["z"] = _complete_factors(matrices, node_of, settings)
+        labels = np.arange(state_node.max() + 1) if plant.labels is None else plant.labels
+        return cls(settings, matrices, node_of, labels, plant.notes)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.labels)
+
+    def coupling(self, *names: str) -> Sparse:
+        """The symmetric graph, with loops, of the nodes that the named matrices couple."""
+        ends = [np.tile(np.arange(self.nodes), (2, 1))]
+        for name in names:
+            matrix, (rows, columns) = self.matrices[name], SHAPES[name]
+            pairs = np.stack(
+                [self.node_of[rows][entry_rows(matrix)], self.node_of[columns][matrix.indices]]
+            )
+            pairs = pairs[:, pairs[0] != pairs[1]]
+            ends += [pairs, pairs[::-1]]
+        start, end = np.concatenate(ends, axis=1)
+        return sp.csr_array((np.ones(len(start), bool), (start, end)), (self.nodes, self.nodes))
+
+    @cached_property
+    def graph(self) -> Sparse:
+        """The graph on which hops are counted."""
+        return self.coupling("A", "B", "C")
+
+
+def _complete_factors(
+    matrices: dict[str, Sparse], node_of: dict[str, Ints], settings: Settings
+) -> Ints:
+    """Add the H and E that are given as numbers, and return each channel's node."""
+    states = len(node_of["x"])
+    shaped = [name for name in FACTORS.values() if name in matrices]
+    channels = matrices[shaped[0]].shape[SHAPES[shaped[0]].index("z")] if shaped else states
+    sizes = {"z": channels} | {kind: len(nodes) for kind, nodes in node_of.items()}
+    lines = settings.uncertainty.channels == "lines"
+    for signal, name in FACTORS.items():
+        if name not in matrices:
+            number = 0 if lines else getattr(settings.uncertainty, SIGNAL_KEYS[signal])
+            unit = {"u": matrices["B"], "v": matrices["C"]}.get(signal, identity(states))
+            shape = tuple(sizes[kind] for kind in SHAPES[name])
+            matrices[name] = sparse(number * unit if number else shape)
+    if channels == states and not lines:
+        return node_of["x"]
+    reads = sparse(sp.hstack([matrices["Hx"], matrices["Hu"]]))
+    return np.concatenate([node_of["x"], node_of["u"]])[largest_column(reads)]
+
+
+@dataclass(frozen=True)
+class GeneratedRing:
+    """A ring with scalar weights that is never built whole.
+
+    Every node has one state, input, measurement and channel. `window(nodes)` gives the problem
+    on those nodes, which are sorted, without the couplings that leave them.
+    """
+
+    settings: Settings
+    nodes: int
+    window: Callable[[Ints], Problem]
+
+
+Source: TypeAlias = Problem | GeneratedRing

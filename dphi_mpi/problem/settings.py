@@ -1,0 +1,107 @@
+"""Everything in a config but the plant, under the config's own names."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal, TypeAlias
+
+import msgspec
+from msgspec import Meta, field
+
+Positive: TypeAlias = Annotated[float, Meta(gt=0)]
+Count: TypeAlias = Annotated[int, Meta(ge=1)]
+Feedback: TypeAlias = Literal["state", "full-control", "output"]
+Criterion: TypeAlias = Literal["nu", "l1", "linf"]
+Norm: TypeAlias = Literal["h2", "l1", "linf", "max"]
+Method: TypeAlias = Literal[
+    "nominal",
+    "fixed-scaling",
+    "minimize",
+    "randomize",
+    "best-margin",
+    "best-cost",
+    "robust-performance",
+]
+
+BLOCKS: dict[str, tuple[str, ...]] = {
+    "state": ("xw", "uw"),
+    "full-control": ("xw", "xv"),
+    "output": ("xw", "uw", "xv", "uv"),
+}
+SIGNAL_KEYS = {"x": "state", "u": "input", "w": "disturbance", "v": "noise"}
+
+
+class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A mapping of the config."""
+
+
+class MatrixFile(Section, frozen=True):
+    """A vector (a diagonal) or a matrix in a file."""
+
+    file: str
+    name: str | None = None
+
+
+class Locality(Section, frozen=True):
+    hops: Annotated[int, Meta(ge=0)]
+    speed: Positive | None = None
+    delay: Annotated[float, Meta(ge=0)] = 0
+
+    def reach(self, tap: int) -> int:
+        """How many hops a tap may span."""
+        if self.speed is None:
+            return self.hops
+        return int(min(self.hops, self.speed * max(0, tap - self.delay)))
+
+
+class Performance(Section, frozen=True):
+    state: float | MatrixFile = 1.0
+    input: float | MatrixFile = 1.0
+    disturbance: float | MatrixFile = 1.0
+    noise: float | MatrixFile = 1.0
+    norm: Norm = "h2"
+
+
+class Uncertainty(Section, frozen=True):
+    criterion: Criterion
+    state: float | MatrixFile = 1.0
+    input: float | MatrixFile = 0.0
+    disturbance: float | MatrixFile = 1.0
+    noise: float | MatrixFile = 0.0
+    blocks: Literal["node"] | None = None
+    channels: Literal["states", "lines"] = "states"
+    size: Positive | None = None
+
+
+class Algorithm(Section, frozen=True):
+    method: Method = "minimize"
+    beta_step: Positive = 0.05
+    beta_max: Positive | None = None
+    cost_max: Positive | None = None
+    beta_weight: Annotated[float, Meta(ge=0)] | None = None
+    d_step: Literal["consensus", "propagation", "bisection"] | None = None
+    seed: Annotated[int, Meta(ge=0)] = 0
+    max_iterations: Count = 10_000
+
+
+class Solver(Section, frozen=True):
+    backend: Literal["kernel", "osqp", "cvxpy"] = "kernel"
+    tolerance: Annotated[float, Meta(gt=0, le=1e-4)] = 1e-6
+    """The relative gap in cost at which a Φ step stops."""
+    scaling_tolerance: Annotated[float, Meta(gt=0, le=1e-3)] = 1e-4
+    """The relative gap in β at which a minimising D step stops."""
+    max_rounds: Count = 20_000
+    """The most neighbour rounds in one ADMM Φ step or one D step."""
+
+
+class Settings(Section, frozen=True, kw_only=True):
+    feedback: Feedback = "state"
+    horizon: Count
+    locality: Locality
+    performance: Performance = field(default_factory=Performance)
+    uncertainty: Uncertainty
+    algorithm: Algorithm = field(default_factory=Algorithm)
+    solver: Solver = field(default_factory=Solver)
+
+    @property
+    def blocks(self) -> tuple[str, ...]:
+        return BLOCKS[self.feedback]
