@@ -1,0 +1,130 @@
+"""The worst gain from weighted disturbances to weighted signals under any Δ within δ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import Floats, Sparse
+from dphi_mpi.problem.roots import symmetric_root
+from dphi_mpi.results.verify.product import Entries, Product
+from dphi_mpi.results.verify.view import Axis, View, largest
+
+Operator = Callable[[Floats], Floats]
+_RESTART, _CYCLES = 40, 1000
+_DIVERGED = 1e60  # a loop whose powers amplify this much counts as unstable
+
+
+class _Magnitude:
+    """Σ |left Φ right|, with each entry on one rank."""
+
+    def __init__(self, view: View, left: Sparse, right: Sparse, axes: tuple[Axis, Axis]) -> None:
+        self._view, self._axes = view, axes
+        self._found: list[Entries] = []
+        self.product = Product(left, right, axes, len(view.reach), self._note)
+
+    def _note(self, entries: Entries) -> None:
+        self._found.append(entries._replace(taps=entries.magnitudes()))
+
+    def operator(self) -> Operator:
+        """Multiplication of owned values by the matrix, or under L∞ by its transpose."""
+        self.product.finish(self._view.network)
+        row, column, size = map(np.concatenate, zip(*self._found, strict=True))
+        target, source = self._axes
+        if self._view.criterion == "linf":
+            row, column, target, source = column, row, source, target
+        matrix = sp.csr_array((size, (row, column)), (target.size, source.size))
+        return lambda owned: target.total(matrix @ source.share(owned))
+
+
+class WorstGain:
+    """The criterion's norm of Pw + δ Pq (I − δ M)⁻¹ Mw.
+
+    Pw, Pq, Mw and M are the magnitudes of Q^½ Φ W^½, Q^½ Φ E, H Φ W^½ and H Φ E.
+    """
+
+    def __init__(self, view: View, size: float) -> None:
+        self._view, self._size = view, size
+        lefts = (symmetric_root(view.penalty), view.rows), (view.reads, view.channels)
+        rights = (symmetric_root(view.variance), view.columns), (view.enters, view.channels)
+        self._magnitudes = [
+            _Magnitude(view, left, right, (rows, columns))
+            for left, rows in lefts
+            for right, columns in rights
+        ]
+
+    def add(self, phi: Entries) -> None:
+        for magnitude in self._magnitudes:
+            magnitude.product.add(phi)
+
+    def value(self, beta: float) -> float:
+        """Infinite if unbounded, and NaN if δ M is too near to instability to tell. Collective."""
+        view, network = self._view, self._view.network
+        direct, leave, enter, around = (magnitude.operator() for magnitude in self._magnitudes)
+        ones = np.ones((view.rows if view.criterion == "linf" else view.columns).mine.sum())
+        if view.criterion == "linf":
+            leave, enter = enter, leave
+
+        def loop(values: Floats) -> Floats:
+            return self._size * around(values)
+
+        if not self._size * beta < 1:
+            # The loop is stable exactly if x = 1 + δ M x has a positive solution.
+            probe = _fixed_point(loop, np.ones(view.channels.mine.sum()), network, stable=False)
+            if isinstance(probe, float):
+                return probe
+            if network.any((probe <= 0).any()):
+                return math.inf
+        settled = _fixed_point(loop, enter(ones), network, stable=True)
+        if isinstance(settled, float):
+            return settled
+        return network.max(largest(direct(ones) + self._size * leave(settled)))
+
+
+def _fixed_point(loop: Operator, drive: Floats, network: Network, stable: bool) -> Floats | float:
+    """The x with x = drive + loop(x); infinity if the loop's powers diverge, NaN if neither.
+
+    Unless the loop is known to be `stable`, the error must also be below half the drive's peak.
+    """
+    power = solution = drive
+    for _ in range(_RESTART):
+        power = loop(power)
+        solution = solution + power
+    # GMRES works in units of this partial sum, so that small entries come out right too.
+    unit, peak = np.where(solution > 0, solution, 1), network.max(largest(drive))
+    for _ in range(_CYCLES):
+        if network.max(largest(power)) > _DIVERGED * peak:
+            return math.inf
+        error = drive + loop(solution) - solution
+        sizes = [largest(error), largest(error / unit), largest(solution / unit)]
+        absolute, relative, extent = network.reduce(sizes, "max")
+        if relative <= 1e-13 * extent and (absolute <= peak / 2 or stable):
+            return solution
+        solution = solution + unit * _gmres(
+            lambda x: x - loop(x * unit) / unit, error / unit, network
+        )
+        for _ in range(_RESTART):
+            power = loop(power)
+    return math.nan
+
+
+def _gmres(apply: Operator, target: Floats, network: Network) -> Floats:
+    """One cycle of GMRES for apply(x) = target, from zero."""
+    basis, projected = np.zeros((_RESTART + 1, len(target))), np.zeros((_RESTART + 1, _RESTART))
+    length = math.sqrt(network.sum(np.square(target).sum()))
+    basis[0] = target / (length or 1)
+    for step in range(_RESTART):
+        vector = apply(basis[step])
+        for _ in range(2):
+            overlap = network.reduce(basis[: step + 1] @ vector, "sum")
+            vector = vector - overlap @ basis[: step + 1]
+            projected[: step + 1, step] += overlap
+        projected[step + 1, step] = rest = math.sqrt(network.sum(np.square(vector).sum()))
+        if rest < 1e-14:
+            break
+        basis[step + 1] = vector / rest
+    return np.linalg.lstsq(projected, np.eye(_RESTART + 1)[0] * length)[0] @ basis[:-1]

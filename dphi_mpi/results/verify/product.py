@@ -1,0 +1,87 @@
+"""Products L Φ R, formed a few columns of Φ at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.network.halo import Halo
+from dphi_mpi.problem.arrays import Floats, Ints, Sparse, sparse
+from dphi_mpi.results.verify.view import Axis, distinct, fan_out, position
+
+
+class Entries(NamedTuple):
+    """Entries of a transfer matrix, in the window's indices."""
+
+    row: Ints
+    column: Ints
+    taps: Floats  # (entries, taps)
+
+    def where(self, keep: np.ndarray) -> Entries:
+        return Entries(self.row[keep], self.column[keep], self.taps[keep])
+
+    def magnitudes(self) -> Floats:
+        return np.einsum("ep->e", abs(self.taps))
+
+
+class Product:
+    """Hands each entry of left @ Φ @ right to `sink`, whole, once, and on one rank.
+
+    An entry waits only if columns of other pieces or ranks add to it.
+    """
+
+    def __init__(
+        self,
+        left: Sparse,
+        right: Sparse,
+        axes: tuple[Axis, Axis],  # of the product
+        length: int,
+        sink: Callable[[Entries], None],
+    ) -> None:
+        self._left, self._right, self._sink = sparse(left.T), sparse(right), sink
+        self._rows, self._columns = axes
+        # The window may cut the column of `right` of a signal that is not this rank's own.
+        sources = np.bincount(self._right.indices, minlength=right.shape[1])
+        self._sources = np.where(self._columns.mine[: right.shape[1]], sources, -1)
+        self._waiting = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros((0, length)))]
+
+    def add(self, phi: Entries) -> None:
+        """Take some whole columns of Φ."""
+        source, row, gain = fan_out(self._left, phi.row)
+        which, column, factor = fan_out(self._right, phi.column[source])
+        keys = column * self._rows.size + row[which]
+        order = np.argsort(keys, kind="stable")
+        starts = np.append(np.flatnonzero(np.diff(keys[order], prepend=-1)), len(keys))
+        which, first = which[order], order[starts[:-1]]
+        # One sparse operator from entries to entries serves all taps.
+        layout = (gain[which] * factor[order], source[which], starts)
+        taps = sp.csr_array(layout, (len(first), len(phi.taps))) @ phi.taps
+        terms = Entries(row[which[starts[:-1]]], column[first], taps)
+
+        fed, count = np.unique(fan_out(self._right, distinct(phi.column))[1], return_counts=True)
+        waits = position(fed[count != self._sources[fed]], terms.column) >= 0
+        if waits.any():
+            self._waiting.append(terms.where(waits))
+            terms = terms.where(~waits)
+        self._sink(terms)
+
+    def finish(self, network: Network) -> None:
+        """Sum what waited, on the owner of its column. Collective."""
+        terms = Entries(*map(np.concatenate, zip(*self._waiting, strict=True)))
+        self._waiting.clear()
+        keys = self._columns.ids[terms.column] * self._rows.whole_size + self._rows.ids[terms.row]
+        halo = Halo(network, keys, self._columns.owner[terms.column])
+        layout = (np.ones(len(keys)), (halo.index, np.arange(len(keys))))
+        taps = sp.csr_array(layout, (halo.size, len(keys))) @ terms.taps
+        halo.spread(halo.collect(taps))
+        # The row may lie outside the owner's window, so the first rank that added takes it back.
+        taker = np.full(halo.size, np.inf)
+        taker[halo.index] = network.rank
+        halo.spread(halo.collect(taker, "min"))
+        slots, first = np.unique(halo.index, return_index=True)
+        whole = Entries(terms.row[first], terms.column[first], taps[slots])
+        self._sink(whole.where(taker[slots] == network.rank))

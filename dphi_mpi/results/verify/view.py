@@ -1,0 +1,122 @@
+"""A rank's part of a problem, turned so that the rank owns columns of Φ."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.network.group import Network, Operation
+from dphi_mpi.network.halo import Halo
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, ranges, sparse
+from dphi_mpi.problem.part import Part
+
+_SWAPPED = {"l1": "linf", "linf": "l1"}
+
+
+class Axis:
+    """The signals of some kinds in the window, one kind after the other."""
+
+    def __init__(self, part: Part, kinds: str, network: Network) -> None:
+        starts = np.cumsum([0] + [part.sizes[kind] for kind in kinds])
+        self.ids: Ints = np.concatenate([part.ids[k] + starts[i] for i, k in enumerate(kinds)])
+        self.node: Ints = np.concatenate([part.problem.node_of[kind] for kind in kinds])
+        self.owner: Ints = part.owner[self.node]
+        self.mine: Bools = self.owner == part.rank
+        self.size, self.whole_size = len(self.ids), int(starts[-1])
+        self._network = network
+
+    def find(self, ids: Ints) -> Ints:
+        """The local index of each global one, or -1 outside the window."""
+        return position(self.ids, ids)
+
+    @cached_property
+    def _halo(self) -> Halo:
+        return Halo(self._network, self.ids, self.owner)
+
+    def share(self, owned: Floats) -> Floats:
+        """Values on the whole window, from each rank's values on its own signals. Collective."""
+        slots = np.zeros(self._halo.size)
+        slots[: self._halo.owned] = owned
+        return self._halo.spread(slots)[self._halo.index]
+
+    def total(self, partial: Floats, operation: Operation = "sum") -> Floats:
+        """On the owned signals, every rank's values on its window combined. Collective."""
+        slots = np.zeros(self._halo.size)
+        slots[self._halo.index] = partial
+        return self._halo.collect(slots, operation)[: self._halo.owned]
+
+
+class View:
+    """State or output feedback as it stands, and full control as its transpose."""
+
+    def __init__(self, part: Part, network: Network) -> None:
+        self.network, self.problem = network, part.problem
+        self.settings = settings = part.problem.settings
+        self.transposed = settings.feedback == "full-control"
+        self.two_sided = settings.feedback == "output"
+        self.criterion, self.norm = settings.uncertainty.criterion, settings.performance.norm
+        named = part.problem.matrices
+        if self.transposed:
+            self.criterion = _SWAPPED.get(self.criterion, self.criterion)  # type: ignore[assignment]
+            self.norm = _SWAPPED.get(self.norm, self.norm)  # type: ignore[assignment]
+            twins = {"A": "A", "B": "C", "Hx": "Ew", "Hu": "Ev", "Ew": "Hx"}
+            twins |= {"Qx": "Qw", "Qu": "Qv", "Qw": "Qx"}
+            named = {name: sparse(named[twin].T) for name, twin in twins.items()}
+        noises = "wv" if self.two_sided else "w"
+        self.rows = Axis(part, "xv" if self.transposed else "xu", network)
+        self.columns = Axis(part, "xv" if self.two_sided else "x", network)
+        self.channels = Axis(part, "z", network)
+        self.states = len(part.ids["x"])
+        self.dynamics = sparse(sp.hstack([named["A"], named["B"]]))
+        self.sensing = sparse(sp.vstack([named["A"], named["C"]])) if self.two_sided else None
+        self.reads = sparse(sp.hstack([named["Hx"], named["Hu"]]))
+        self.enters = sparse(sp.vstack([named["E" + signal] for signal in noises]))
+        self.penalty = sparse(sp.block_diag([named["Qx"], named["Qu"]]))
+        self.variance = sparse(sp.block_diag([named["Q" + signal] for signal in noises]))
+        self.reach = np.array([settings.locality.reach(p) for p in range(settings.horizon + 1)])
+
+    def distance(self, sources: Ints, targets: Ints) -> Floats:
+        """The hops from each owned node to its target; infinite past the locality."""
+        graph, nodes = self.problem.graph, self.problem.nodes
+        wanted, hops = sources * nodes + targets, np.full(len(sources), np.inf)
+        front, behind = distinct(sources) * (nodes + 1), wanted[:0]
+        for step in range(self.settings.locality.hops + 1):
+            if step:  # in an undirected graph a step leads back, sideways or outwards
+                place, ahead, _ = fan_out(graph, front % nodes)
+                pairs = distinct((front - front % nodes)[place] + ahead)
+                outwards = (position(front, pairs) < 0) & (position(behind, pairs) < 0)
+                front, behind = pairs[outwards], front
+            if len(front) == 0:
+                break
+            hops[position(front, wanted) >= 0] = step
+        return hops
+
+
+def position(ascending: Ints, values: Ints) -> Ints:
+    """Where each value is in `ascending`, or -1."""
+    if len(ascending) == 0:
+        return np.full(len(values), -1)
+    place = np.searchsorted(ascending, values).clip(max=len(ascending) - 1)
+    return np.where(ascending[place] == values, place, -1)
+
+
+def distinct(values: Ints) -> Ints:
+    """np.unique for indices, by a merge sort, which is quick on runs that are in order."""
+    ordered = np.sort(values, kind="stable")
+    return ordered[np.diff(ordered, prepend=-1) != 0]
+
+
+def fan_out(matrix: Sparse, rows: Ints) -> tuple[Ints, Ints, Floats]:
+    """For each stored entry of these rows: its place in `rows`, its column and its value."""
+    starts, stops = matrix.indptr[rows], matrix.indptr[rows + 1]
+    stored = ranges(starts, stops)
+    place = np.repeat(np.arange(len(rows)), stops - starts)
+    return place, matrix.indices[stored].astype(np.int64), matrix.data[stored]
+
+
+def largest(values: Floats) -> float:
+    """The largest absolute value, and infinity for a NaN, which MPI's maximum may drop."""
+    peak = float(np.maximum(values.max(initial=0), -values.min(initial=0)))
+    return np.inf if np.isnan(peak) else peak
