@@ -28,6 +28,12 @@ BLOCKS: dict[str, tuple[str, ...]] = {
     "output": ("xw", "uw", "xv", "uv"),
 }
 SIGNAL_KEYS = {"x": "state", "u": "input", "w": "disturbance", "v": "noise"}
+# The section and key of each matrix that a config can give.
+MATRIX_KEYS = {
+    name: (section, key)
+    for section, names in (("performance", "Qx Qu Qw Qv"), ("uncertainty", "Hx Hu Ew Ev"))
+    for name, key in zip(names.split(), SIGNAL_KEYS.values(), strict=True)
+}
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -93,6 +99,20 @@ class Solver(Section, frozen=True):
     """The most neighbour rounds in one ADMM Φ step or one D step."""
 
 
+class Limits(Section, frozen=True):
+    """Sizes past which a problem is refused before anything large is allocated."""
+
+    memory_gb: Positive = 256.0
+    """The solver's estimated memory, over all ranks."""
+    patch: Count = 2_000
+    """The states and inputs within `locality.hops` of one node."""
+    horizon: Count = 10_000
+    coupled: Count = 1_000
+    """The signals that a weight's root, or one row or column of H or E, ties together."""
+    array_gb: Positive = 4.0
+    """One array read from a file, once unpacked."""
+
+
 class Settings(Section, frozen=True, kw_only=True):
     feedback: Feedback = "state"
     horizon: Count
@@ -101,6 +121,7 @@ class Settings(Section, frozen=True, kw_only=True):
     uncertainty: Uncertainty
     algorithm: Algorithm = field(default_factory=Algorithm)
     solver: Solver = field(default_factory=Solver)
+    limits: Limits = field(default_factory=Limits)
 
     @property
     def blocks(self) -> tuple[str, ...]:
