@@ -1,0 +1,158 @@
+"""From a config file and `--set` overrides to a checked source."""
+
+from __future__ import annotations
+
+import copy
+import os
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from dphi_mpi.cli.example import EXAMPLE_PREFIX, examples_folder
+from dphi_mpi.cli.yaml_tree import parse_yaml
+from dphi_mpi.plants.sources import PlantChoice, build_source
+from dphi_mpi.plants.text import read_text
+from dphi_mpi.problem.model import Source
+from dphi_mpi.problem.parsing import located, parse
+from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
+from dphi_mpi.problem.status import InputError
+
+Tree = dict[str, Any]
+
+_MOST_BYTES = 250_000
+_PATH_KEYS = [
+    ("plant", "file", "path"),
+    ("plant", "matpower", "file"),
+    *((section, key, "file") for section, key in MATRIX_KEYS.values()),
+]
+
+
+class _Document(Settings, frozen=True, kw_only=True):
+    plant: PlantChoice
+
+
+@dataclass(frozen=True)
+class Config:
+    source: Source
+    resolved: Tree  # the whole config as plain data, with defaults and absolute paths
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    """The problem in a config file, after overrides of the form `key.path=value`."""
+    return build_config(read_tree(path, overrides), path)
+
+
+def read_tree(path: Path, overrides: Sequence[str] = ()) -> Tree:
+    """A config's keys, not yet checked, with the overrides in place."""
+    with located(path):
+        tree = parse_yaml(read_text(path, _MOST_BYTES, "a config may be (250 kB)"))
+        if not isinstance(tree, dict):
+            raise InputError("expected keys such as plant and horizon; see `dphi example ring`")
+    _expand_short_forms(tree)
+    for override in overrides:
+        with located(f"--set {override}"):
+            key, equals, text = override.partition("=")
+            if not equals:
+                raise InputError("expected key.path=value")
+            tree = with_value(tree, key, typed_value(key, text, path.parent))
+    return tree
+
+
+def build_config(tree: Tree, path: Path) -> Config:
+    """Check the keys of the config at `path`, and read its files. A `sweep` section is left out."""
+    tree = copy.deepcopy({key: value for key, value in tree.items() if key != "sweep"})
+    with located(path):
+        parse(tree, _Document)  # a misspelt key is reported before a file that it leaves missing
+        for keys, holder in path_holders(tree):
+            with located(".".join(keys)):
+                holder[keys[-1]] = str(_existing(holder[keys[-1]], path.parent))
+        parts = msgspec.structs.asdict(parse(tree, _Document))
+        plant = parts.pop("plant")
+        settings = Settings(**parts)
+        source = build_source(plant, settings)
+    return Config(source, {"plant": msgspec.to_builtins(plant), **msgspec.to_builtins(settings)})
+
+
+def with_value(tree: Tree, key: str, value: Any) -> Tree:
+    """A copy with a dotted key set. Setting one kind of plant drops the others."""
+    keys = [part.strip() for part in key.split(".")]
+    if not all(keys):
+        raise InputError(f"{key!r} is not a key such as locality.hops")
+    if keys[0] == "sweep" and len(keys) > 1:
+        keys = ["sweep", ".".join(keys[1:])]
+    tree = holder = copy.deepcopy(tree)
+    for part in keys[:-1]:
+        if not isinstance(holder.get(part), dict):
+            holder[part] = {}
+        holder = holder[part]
+    holder[keys[-1]] = copy.deepcopy(value)
+    if keys[0] == "plant" and len(keys) > 1 and tree["plant"][keys[1]] is not None:
+        tree["plant"] = {keys[1]: tree["plant"][keys[1]]}
+    _expand_short_forms(tree)
+    return tree
+
+
+def typed_value(key: str, text: str, folder: Path) -> Any:
+    """A value from the command line, as YAML. A path in it may start in the working directory."""
+    keys = tuple(part.strip() for part in key.split("."))
+    names_file = keys in _PATH_KEYS or keys in {each[:2] for each in _PATH_KEYS[:2]}
+    if names_file and not text.startswith(("{", "'", '"')) and text not in ("", "null"):
+        value = text  # a file's name may hold # or :
+    else:
+        value = parse_yaml(text)
+    if keys[0] == "sweep":
+        return value
+    tree = with_value({}, key, value)
+    for path_keys, holder in path_holders(tree):
+        name = holder[path_keys[-1]]
+        here, beside = _find(name, Path()), _find(name, folder)
+        if here and beside and not here.samefile(beside):
+            raise InputError(f"{name} may be {here} or {beside}; give the whole path")
+        holder[path_keys[-1]] = str(here or name)
+    for part in keys:
+        tree = tree[part]
+    if isinstance(value, str) and isinstance(tree, dict):  # a short form stays short
+        return next(iter(tree.values()))
+    return tree
+
+
+def path_holders(tree: Tree) -> Iterator[tuple[tuple[str, ...], Tree]]:
+    """The key of each path in a config, and the mapping that holds it."""
+    for keys in _PATH_KEYS:
+        holder: Any = tree
+        for key in keys[:-1]:
+            holder = holder.get(key) if isinstance(holder, dict) else None
+        if isinstance(holder, dict) and isinstance(holder.get(keys[-1]), str):
+            yield keys, holder
+
+
+def _expand_short_forms(tree: Tree) -> None:
+    plant = tree.get("plant")
+    for _, kind, key in _PATH_KEYS[:2]:
+        if isinstance(plant, dict) and isinstance(plant.get(kind), str):
+            plant[kind] = {key: plant[kind]}
+
+
+def _find(name: str, folder: Path) -> Path | None:
+    """The file as named; else as Windows or macOS would have spelt the same name."""
+    if name.startswith(EXAMPLE_PREFIX):
+        name, folder = name.removeprefix(EXAMPLE_PREFIX), examples_folder()
+    slashed = name.replace("\\", "/")
+    spellings = name, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed)
+    for spelling in spellings:
+        # Unlike Path's methods, these two do not raise on an unknown user or an impossible name.
+        path = folder / os.path.expanduser(spelling)  # noqa: PTH111
+        if os.path.exists(path):  # noqa: PTH110
+            return path.parent.resolve() / path.name
+    return None
+
+
+def _existing(name: str, folder: Path) -> Path:
+    if path := _find(name, folder):
+        return path
+    where = "" if Path(name).is_absolute() else f" in {folder.resolve()}"
+    raise InputError(f"there is no file {name}{where}")

@@ -1,0 +1,104 @@
+"""Descriptor and continuous-time plants as x⁺ = A x + B u, with their sparsity kept."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.problem.arrays import Floats, Sparse, entry_rows, identity, sparse
+from dphi_mpi.problem.matrices import position, real_matrix, require_shape
+from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.status import InputError
+
+_LARGE_ERROR = 0.05
+_MOST_RATE = 100  # time constants in one step
+
+
+def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
+    """Divide E x⁺ = A x + B u, or E ẋ = A x + B u, by a diagonal E."""
+    states = plant.a.shape[0]
+    e = real_matrix(descriptor, "E", "diagonal")
+    if e.shape in {(1, states), (states, 1)}:
+        diagonal = e.toarray().ravel()
+    else:
+        require_shape(e, "E", (states, states), "like A")
+        for entry in np.flatnonzero(entry_rows(e) != e.indices)[:1]:
+            raise InputError(
+                f"E has an entry off its diagonal {position(e, entry)}, so its inverse would "
+                "couple distant nodes; lump it to a diagonal"
+            )
+        diagonal = e.diagonal()
+    for row in np.flatnonzero(diagonal == 0)[:1]:
+        raise InputError(
+            f"E is zero in row {row + 1} (counted from 1), which makes that equation algebraic; "
+            "eliminate it first"
+        )
+    with np.errstate(over="ignore"):
+        inverse = sp.diags_array(1 / diagonal)
+    a, b = real_matrix(inverse @ plant.a, "E⁻¹A"), real_matrix(inverse @ plant.b, "E⁻¹B")
+    return replace(plant, a=a, b=b)
+
+
+def discretised(plant: Dynamics, time_step: float) -> Dynamics:
+    """ẋ = A x + B u by forward Euler, which couples no new nodes. A note gives the error."""
+    if not 0 < time_step < math.inf:
+        raise InputError(f"time_step must be a positive number, not {time_step}")
+    a = real_matrix(time_step * plant.a, "time_step · A")
+    b = real_matrix(time_step * plant.b, "time_step · B")
+    if (rate := _rate(a)) > _MOST_RATE:
+        raise InputError(
+            f"time_step {time_step:g} spans up to {rate:.2g} time constants of A's fastest mode, "
+            f"so the discrete plant would mean nothing; use {0.1 * time_step / rate:.1g} or less"
+        )
+    in_a, in_b = _step_errors(a, b)
+    note = (
+        f"Discretised by forward Euler with time_step {time_step:g}. Against the exact "
+        f"zero-order hold, the relative error in the 1-norm is about {in_a:.2g} in A and "
+        f"{in_b:.2g} in B. The guarantee is for the discrete plant."
+    )
+    if max(in_a, in_b) > _LARGE_ERROR:
+        note += " That error is large: reduce time_step."
+    return replace(plant, a=sparse(identity(a.shape[0]) + a), b=b, notes=(*plant.notes, note))
+
+
+def _rate(a: Sparse, power: int = 8) -> float:
+    """A bound on the spectral radius that hardly depends on the units of the states."""
+    size, growth, rate = abs(a), np.ones(a.shape[0]), 1.0
+    for _ in range(power):
+        growth = size @ growth
+        if (peak := growth.max()) == 0:
+            return 0.0
+        growth /= peak
+        rate *= peak ** (1 / power)
+    return rate
+
+
+def _step_errors(a: Sparse, b: Sparse) -> tuple[float, float]:
+    """How far I + a and b are from the blocks of exp([[a, b], [0, 0]]), which is never formed."""
+    from scipy.sparse.linalg import LinearOperator, expm_multiply, onenormest
+
+    states, size = a.shape[0], sum(b.shape)
+    if b.nnz:
+        b = b / abs(b).sum(axis=0).max()  # the error is linear in b, and its units slow expm
+    generator = sparse(sp.vstack([sp.hstack([a, b]), sp.csr_array((b.shape[1], size))]))
+    euler = identity(size) + generator
+    is_state = np.arange(size) < states
+
+    def relative_error(columns: Any) -> float:
+        def apply(vector: Floats) -> Floats:
+            vector = vector.ravel() * columns
+            return expm_multiply(generator, vector) - euler @ vector
+
+        def apply_transposed(vector: Floats) -> Floats:
+            vector = vector.ravel()
+            return (expm_multiply(generator.T, vector) - euler.T @ vector) * columns
+
+        error = LinearOperator((size, size), apply, apply_transposed, dtype=np.float64)
+        scale = max(1.0, abs(euler[:states]).sum(axis=0)[columns].max())
+        return float(onenormest(error, t=1) / scale)  # t = 1 draws no random numbers
+
+    return relative_error(is_state), relative_error(~is_state)

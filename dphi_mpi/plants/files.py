@@ -1,0 +1,70 @@
+"""A plant from the matrices in a file or a folder."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dphi_mpi.plants.archives import Archive
+from dphi_mpi.plants.continuous import discretised, without_descriptor
+from dphi_mpi.problem.checks import checked_dynamics
+from dphi_mpi.problem.matrices import real_matrix
+from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.parsing import located
+from dphi_mpi.problem.settings import Limits
+from dphi_mpi.problem.status import InputError
+
+UNUSED = "unused"  # as a name: the file's variable is not part of the plant
+
+
+def read_plant(
+    path: Path,
+    time_step: float | None = None,
+    names: Mapping[str, str | None] | None = None,
+    *,
+    measured: bool = True,
+    limits: Limits | None = None,
+) -> Dynamics:
+    """The plant with A, B and optionally C, E and state_node at `path`.
+
+    `names` maps these to the file's own names. With `time_step` the plant is in continuous
+    time. `measured` says that y is used, so that a feedthrough D cannot be ignored.
+    """
+    chosen = {key: name for key, name in (names or {}).items() if name}
+    with located(path):
+        archive = Archive(path, limits or Limits())
+        first = archive.find(chosen.get("A", "A"))
+        if first is None and "A" not in chosen:
+            raise InputError(
+                f"there is no A; it holds {', '.join(archive.names[:20]) or 'no array'}. "
+                "Give other names as `file: {path: ..., names: {A: ..., B: ...}}`"
+            )
+        a = archive.read(chosen.get("A", "A"), square=True)
+
+        def read(key: str) -> Any:
+            name = chosen.get(key) or _beside(str(first), key, archive.names)
+            if name == UNUSED or (name is None and key != "B"):
+                return None
+            array = archive.read(name or key, square=key == "E")
+            return None if key != "B" and array.shape == (0, 0) else array  # MATLAB's []
+
+        plant = checked_dynamics(a, read("B"), read("C"), read("state_node"))
+        if measured and (d := read("D")) is not None and real_matrix(d, "D").nnz:
+            raise InputError(
+                "D is not zero, and the plant must have y = C x; if the controller will subtract "
+                f"D u from y, say `names: {{D: {UNUSED}}}`"
+            )
+        if (descriptor := read("E")) is not None:
+            plant = without_descriptor(plant, descriptor)
+        return plant if time_step is None else discretised(plant, time_step)
+
+
+def _beside(a_name: str, key: str, names: list[str]) -> str | None:
+    """A variable that goes with A: in the same struct, and in lower case only if A is."""
+    struct, dot, letter = a_name.rpartition(".")
+    spellings = [key.lower(), key] if letter == "a" else [key]
+    candidates = [struct + dot + spelling for spelling in spellings]
+    if key == "state_node":
+        candidates.append(key)
+    return next((name for name in candidates if name in names), None)

@@ -1,0 +1,94 @@
+"""A power grid's linearised swing equations."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.plants.matpower import Table, read_case
+from dphi_mpi.problem.arrays import Floats, Ints, Sparse, identity, sparse
+from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.parsing import located
+from dphi_mpi.problem.settings import Limits
+from dphi_mpi.problem.status import InputError
+
+_ISOLATED = 4  # MATPOWER's bus type NONE
+
+
+def read_matpower(
+    path: Path, time_step: float = 0.2, damping: float = 1.0, *, limits: Limits | None = None
+) -> Dynamics:
+    """The grid in a MATPOWER case. Bus k of its table has the states 2k (angle) and 2k + 1
+    (frequency), and input k."""
+    with located(path):
+        buses, branches = read_case(path, limits or Limits())
+        numbers = _bus_numbers(buses)
+        ends = _branch_ends(branches, numbers)
+        _, _, reactance, status = branches.values.T
+        for row in np.flatnonzero(~np.isfinite(status))[:1]:
+            raise InputError(f"{branches.where(row)}: the status is {status[row]}, not 0 or 1")
+        # As in MATPOWER itself, a bus of the isolated type takes its branches out of service.
+        live = (status != 0) & (buses.values[:, 1] != _ISOLATED)[ends].all(axis=1)
+        usable = (abs(reactance) > 1e-100) & (abs(reactance) < 1e100)
+        for row in np.flatnonzero(live & ~usable)[:1]:
+            start, end = numbers[ends[row]]
+            raise InputError(
+                f"{branches.where(row)}: the branch from bus {start} to bus {end} has reactance "
+                f"{reactance[row]:g}, so no stiffness 1/|x|; give it a small reactance, merge "
+                "its buses, or set its status to 0"
+            )
+    a, b, lines = _swing(len(numbers), ends[live], 1 / abs(reactance[live]), time_step, damping)
+    notes = []
+    if not live.all():
+        notes.append(f"Branches out of service, and left out: {(~live).sum()} of {len(live)}.")
+    if len(alone := np.delete(numbers, ends[live].ravel())):
+        listed = ", ".join(map(str, alone[:8])) + ", …" * (len(alone) > 8)
+        notes.append(f"Buses with no branch in service, each kept as a node on its own: {listed}.")
+    states = 2 * len(numbers)
+    return Dynamics(a, b, identity(states), np.arange(states) // 2, numbers, lines, tuple(notes))
+
+
+def _bus_numbers(buses: Table) -> Ints:
+    numbers = buses.values[:, 0]
+    if len(numbers) == 0:
+        raise InputError("the bus table is empty")
+    for row in np.flatnonzero(~((numbers == numbers.round()) & (abs(numbers) < 2**53)))[:1]:
+        raise InputError(f"{buses.where(row)}: a bus number must be whole, not {numbers[row]:g}")
+    _, first = np.unique(numbers, return_index=True)
+    for row in np.delete(np.arange(len(numbers)), first)[:1]:
+        raise InputError(f"{buses.where(row)}: bus {numbers[row]:.0f} is listed twice")
+    return numbers.astype(np.int64)
+
+
+def _branch_ends(branches: Table, numbers: Ints) -> Ints:
+    """The row in the bus table of each branch's two buses."""
+    named, order = branches.values[:, :2], numbers.argsort()
+    ends = order[np.searchsorted(numbers[order], named).clip(max=len(numbers) - 1)]
+    for row, side in np.argwhere(numbers[ends] != named)[:1]:
+        raise InputError(
+            f"{branches.where(row)}: bus {named[row, side]:.15g} is not in the bus table"
+        )
+    return ends
+
+
+def _swing(
+    buses: int, ends: Ints, stiffness: Floats, step: float, damping: float
+) -> tuple[Sparse, Sparse, tuple[Sparse, Sparse]]:
+    """A, B, and each line's Hx and Ew, for
+
+    θ⁺ = θ + step · ω,   ω⁺ = ω − step · (damping · ω + Σ stiffness · (θ − θ') / inertia) + u,
+
+    where a bus's inertia is the total stiffness of its lines.
+    """
+    real = np.repeat(ends[:, 0] != ends[:, 1], 2)  # a branch from a bus to itself carries nothing
+    bus, line = ends.ravel()[real], np.repeat(np.arange(len(ends)), 2)[real]
+    sign = np.tile([1.0, -1.0], len(ends))[real]
+    inertia = np.bincount(bus, stiffness[line], buses)
+    across = sparse(sp.coo_array((sign, (line, 2 * bus)), (len(ends), 2 * buses)))
+    pull = -step * sign * stiffness[line] / inertia[bus]
+    push = sparse(sp.coo_array((pull, (2 * bus + 1, line)), (2 * buses, len(ends))))
+    alone = sp.kron(identity(buses), np.array([[1, step], [0, 1 - step * damping]]))
+    b = sp.kron(identity(buses), np.array([[0.0], [1.0]]))
+    return sparse(alone + push @ across), sparse(b), (across, push)

@@ -1,0 +1,117 @@
+"""MATLAB files: up to v7 through scipy, and v7.3 through h5py."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from dphi_mpi.problem.status import InputError
+
+Loaders = dict[str, Callable[[], Any]]
+Guard = Callable[[str, float], None]  # refuses a named array of too many bytes
+
+_NUMERIC = {"double", "single", "logical", "sparse"}
+_NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+
+
+def mat_loaders(path: Path, guard: Guard) -> Loaders:
+    """A loader for each variable, and for each field of a struct as `struct.field`."""
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF")):
+        raise InputError("this is not in MATLAB's format; in Octave, save it with `save -v7`")
+    return _hdf5(path, guard) if start.startswith(b"MATLAB 7.3") else _classic(path, guard)
+
+
+def _not_a_matrix(name: str, kind: str) -> Any:
+    raise InputError(
+        f"{name} is a MATLAB {kind}, not a matrix; for a model, save the matrices from "
+        "[A, B, C] = ssdata(model)"
+    )
+
+
+def _classic(path: Path, guard: Guard) -> Loaders:
+    def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
+        # whosmat calls a sparse logical matrix "logical", so only its lengths can be trusted.
+        guard(name, 8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)))
+        value = scipy.io.loadmat(path, variable_names=[name])[name]
+        if isinstance(value, str):  # scipy's stand-in for what it could not read
+            raise ValueError(value)
+        return value
+
+    loaders: Loaders = {}
+    for name, shape, kind in _variables(path):
+        if kind in _NUMERIC:
+            loaders[name] = partial(load, name, shape, kind)
+        elif kind == "struct" and shape == (1, 1):
+            struct = load(name, shape, kind)
+            for field in struct.dtype.names or ():
+                loaders[f"{name}.{field}"] = partial(struct[field].item, 0)
+        else:
+            loaders[name] = partial(_not_a_matrix, name, kind)
+    return loaders
+
+
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    try:
+        return scipy.io.whosmat(path)
+    except TypeError:  # whosmat fails on an object of a class, such as ss; loadmat does not
+        held = scipy.io.loadmat(path)
+    found = []
+    for name, value in held.items():
+        if not name.startswith("__") and not isinstance(value, scipy.io.matlab.MatlabOpaque):
+            kind = "struct" if value.dtype.names else "sparse" if sp.issparse(value) else "double"
+            found.append((name, value.shape, kind))
+    return found or _not_a_matrix("its variable", "object")
+
+
+def _hdf5(path: Path, guard: Guard) -> Loaders:
+    import h5py
+
+    def kind(item: Any) -> str:
+        label = item.attrs.get("MATLAB_class", "double")
+        return label.decode() if isinstance(label, bytes) else str(label)
+
+    def members(group: Any) -> list[str]:
+        """Links to other files are not followed."""
+        linked = [key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)]
+        return [key for key in linked if not key.startswith("#")]
+
+    def values(group: Any, key: str, name: str) -> Any:
+        if key not in members(group):
+            return np.zeros(0, np.int64)  # a sparse matrix of zeros has no data
+        dataset = group[key]
+        if dataset.external or dataset.is_virtual:
+            raise InputError(f"{name} is stored in another file, which is not read")
+        guard(name, dataset.size * dataset.dtype.itemsize)
+        array = dataset[()]
+        return array["real"] + 1j * array["imag"] if array.dtype.names else array
+
+    def load(name: str) -> Any:
+        with h5py.File(path, "r", locking=False) as file:
+            item = file[name.replace(".", "/")]
+            if kind(item) not in _NUMERIC:
+                _not_a_matrix(name, kind(item))
+            if item.attrs.get("MATLAB_empty"):
+                return np.zeros((0, 0))
+            if "MATLAB_sparse" not in item.attrs:
+                return values(item.parent, name.rpartition(".")[2], name).T  # stored by columns
+            data, rows, starts = (values(item, key, name) for key in ("data", "ir", "jc"))
+            shape = int(item.attrs["MATLAB_sparse"]), len(starts) - 1
+            return sp.csc_array((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
+
+    names = []
+    with h5py.File(path, "r", locking=False) as file:
+        for name in members(file):
+            if kind(file[name]) == "struct" and isinstance(file[name], h5py.Group):
+                names += [f"{name}.{field}" for field in members(file[name])]
+            else:
+                names.append(name)
+    return {name: partial(load, name) for name in names}
