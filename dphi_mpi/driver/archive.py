@@ -1,0 +1,108 @@
+"""One run's dealings with its folder: starting, resuming, checkpoints and the result."""
+
+from __future__ import annotations
+
+import math
+
+import msgspec
+
+from dphi_mpi.network.failure import together
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.design import Design, Progress, Step
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.store import StoredResult, open_result
+from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
+from dphi_mpi.results.store_folder import (
+    CHECKPOINT,
+    FINISHED,
+    FORMAT,
+    SUMMARY,
+    Checkpoint,
+    Folder,
+    read_record,
+    unwritable,
+)
+from dphi_mpi.results.store_plant import StoredPlant, write_plant
+
+
+class Archive:
+    """Every method is collective."""
+
+    def __init__(self, folder: Folder, part: Part, network: Network) -> None:
+        self.folder, self._part, self._network = folder, part, network
+        self.plant_folder = ""
+        self._on_disk: list[tuple[Design, DesignRecord]] = []
+
+    def begin(self, ring: bool) -> None:
+        """Store the plant, which also shows that every rank can write."""
+        if self._network.rank == 0:
+            self.folder.sweep()
+        try:
+            self.plant_folder = write_plant(self.folder.path, self._part, self._network, ring)
+        except OSError as error:
+            raise unwritable(self.folder.path, error) from None
+        self.folder.in_use.add(self.plant_folder)
+
+    def earlier_run(self) -> Progress | StoredResult | None:
+        """The checkpoint of this same problem, or its finished result, or neither."""
+        found = self._network.broadcast([n for n in (CHECKPOINT, SUMMARY) if self.folder.holds(n)])
+        with together(self._network):
+            earlier: Progress | StoredResult | None = None
+            if CHECKPOINT in found:
+                earlier = self._read_checkpoint()
+            elif SUMMARY in found:
+                stored = open_result(self.folder.path)
+                self._refuse_changes(stored.plant)
+                earlier = stored if stored.summary["status"] in FINISHED else None
+        return earlier
+
+    def _read_checkpoint(self) -> Progress:
+        root = self.folder.path.absolute()
+        try:
+            checkpoint = msgspec.convert(read_record(root / CHECKPOINT), Checkpoint)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{root / CHECKPOINT} is damaged: {error}") from None
+        self._refuse_changes(StoredPlant(root, checkpoint.plant_folder))
+        records = dict.fromkeys([checkpoint.latest, checkpoint.best])
+        designs = {record: read_design(root, record, self._part) for record in records}
+        self._on_disk = [(design, record) for record, design in designs.items()]
+        self.folder.in_use |= {record.design_folder for record in records}  # the taps stream
+        history = (Step(*(math.inf if x is None else x for x in row)) for row in checkpoint.history)
+        return Progress(tuple(history), designs[checkpoint.latest], designs[checkpoint.best])
+
+    def _refuse_changes(self, stored: StoredPlant) -> None:
+        if changes := stored.changes(self._part):
+            raise InputError(
+                f"{self.folder.path} cannot be resumed with a changed problem: {'; '.join(changes)}"
+            )
+
+    def store(self, design: Design) -> DesignRecord:
+        """Write a design, unless it is on disk already."""
+        for known, record in self._on_disk:
+            if known is design:
+                return record
+        record = write_design(self.folder.path, self._part, design, self._network)
+        self._on_disk.append((design, record))
+        return record
+
+    def checkpoint(self, progress: Progress) -> None:
+        """Raises OSError on all ranks if it cannot be written; the last one is then still whole."""
+        try:
+            latest, best = self.store(progress.latest), self.store(progress.best)
+            history: list[tuple[float | None, float | None]] = list(progress.history)
+            self.folder.checkpoint(Checkpoint(FORMAT, self.plant_folder, history, latest, best))
+        except OSError:
+            self._on_disk = []
+            if self._network.rank == 0:
+                self.folder.sweep()
+            raise
+        self._on_disk = [(progress.latest, latest), (progress.best, best)]
+
+    def forget_all_but(self, progress: Progress) -> None:
+        """Let go of the designs that the run has left behind, and of their memory."""
+        self._on_disk = [
+            (design, record)
+            for design, record in self._on_disk
+            if design is progress.latest or design is progress.best
+        ]

@@ -1,0 +1,115 @@
+"""What a run prints: a banner, a row per iteration, progress in long steps, and a verdict."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from typing import Any
+
+from dphi_mpi.network.spawn import terminal_width
+from dphi_mpi.problem.design import Step
+from dphi_mpi.problem.part import Part
+
+_BAR_AFTER = 1.0  # seconds of silence before a terminal shows a bar
+_LOG_EVERY = 15.0  # and before a log gets a line
+_FEEDBACK = {"state": "state feedback", "full-control": "full control", "output": "output feedback"}
+_CRITERIA = {"nu": "ν", "l1": "L1", "linf": "L∞"}
+
+
+class Console:
+    """Speaks only if `enabled`, which it is on one rank at most."""
+
+    def __init__(self, enabled: bool, started: float) -> None:
+        self._enabled, self._started = enabled, started
+        self._width = terminal_width() if enabled else 0
+        self._spoke = self._drew = time.perf_counter()
+        self._has_header = False
+        self._bar: Any = None
+
+    def say(self, *lines: str) -> None:
+        if not self._enabled:
+            return
+        try:
+            self.clear()
+            print(*lines, sep="\n", flush=True)
+        except OSError:  # a closed pipe or a full log is no reason to lose the run
+            self._enabled = False
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        self._spoke = time.perf_counter()
+
+    def warn(self, text: str) -> None:
+        self.say(f"warning   {text}")
+
+    def banner(self, part: Part, ranks: int) -> None:
+        settings, sizes = part.problem.settings, part.sizes
+        counts = {"node": sizes["node"], "state": sizes["x"], "input": sizes["u"]}
+        if settings.feedback != "state":
+            counts["measurement"] = sizes["v"]
+        counts["uncertain channel"] = sizes["z"]
+        targets = "".join(
+            f", {key} {value:g}"
+            for key in ("beta_max", "cost_max", "beta_weight")
+            if (value := getattr(settings.algorithm, key)) is not None
+        )
+        idle = f", of which {ranks - sizes['node']} own no node" if ranks > sizes["node"] else ""
+        self.say(
+            f"dphi      D-Φ iteration on {_count(ranks, 'rank')}{idle}",
+            f"plant     {', '.join(_count(number, noun) for noun, number in counts.items())}",
+            f"design    {_FEEDBACK[settings.feedback]}, horizon {settings.horizon}, "
+            f"{_count(settings.locality.hops, 'hop')}, {settings.performance.norm} cost",
+            f"method    {settings.algorithm.method}, criterion "
+            f"{_CRITERIA[settings.uncertainty.criterion]}{targets}",
+            *(f"note      {note}" for note in part.problem.notes),
+        )
+
+    def row(self, iteration: int, step: Step) -> None:
+        if not self._has_header:
+            self.say("", f"{'iteration':>9} {'β':>12} {'margin':>12} {'cost':>15} {'seconds':>9}")
+            self._has_header = True
+        margin = 1 / step.beta if step.beta else float("inf")
+        seconds = time.perf_counter() - self._started
+        self.say(
+            f"{iteration:9} {step.beta:#12.6g} {margin:#12.6g} {step.cost:#15.8g} {seconds:9.1f}"
+        )
+
+    def progress(self, label: str, done: float, total: float | None) -> None:
+        now = time.perf_counter()
+        if not self._enabled or now - self._spoke < (_BAR_AFTER if self._width else _LOG_EVERY):
+            return
+        amount = f"{min(done / total, 1):.0%}" if total else f"{done:g}"
+        if not self._width:
+            self.say(f"{'...':>9} {label}: {amount}")
+        elif now - self._drew > 0.1:
+            self._drew = now
+            self._bar = self._bar or self._new_bar()
+            task = self._bar.task_ids[0]
+            self._bar.tasks[0].total = total  # `update` cannot take a total away
+            self._bar.update(task, description=f"{label}: {amount}", completed=done, refresh=True)
+
+    def _new_bar(self) -> Any:
+        from rich import console, progress
+
+        bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            console=console.Console(force_terminal=True, width=self._width),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        bar.add_task("")
+        bar.start()
+        bar.console.show_cursor()  # a killed run could not give it back
+        return bar
+
+    def clear(self) -> None:
+        """Take the bar away."""
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            bar.stop()
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -1,0 +1,205 @@
+"""A whole run: distribute, solve, check, store and report."""
+
+from __future__ import annotations
+
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dphi_mpi.driver.archive import Archive
+from dphi_mpi.driver.console import Console
+from dphi_mpi.driver.signals import Signals, interruption
+from dphi_mpi.driver.summary import summarize, usage
+from dphi_mpi.driver.watcher import Interrupted, Watcher
+from dphi_mpi.methods.solve import solve
+from dphi_mpi.network.cores import crowding, one_thread
+from dphi_mpi.network.failure import all_or_none, together
+from dphi_mpi.network.group import Network
+from dphi_mpi.network.partition import distribute
+from dphi_mpi.problem.design import Outcome, Progress, Step
+from dphi_mpi.problem.model import GeneratedRing, Source
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.results.store import StoredResult
+from dphi_mpi.results.store_folder import ATTEMPT, CHECKPOINT, FINISHED, Summary, claim
+from dphi_mpi.results.verdict import verdict
+from dphi_mpi.results.verify import check
+
+_EXIT_CODES = {Status.SOLVED: 0, Status.FAILED: 1, Status.TARGET_MISSED: 3, Status.INFEASIBLE: 3}
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a run ended. All but `part` and the design's arrays are the same on every rank."""
+
+    part: Part
+    outcome: Outcome
+    summary: Summary
+    signal: int | None = None
+
+    @property
+    def exit_code(self) -> int:
+        if self.outcome.status == Status.INTERRUPTED:
+            return 128 + (self.signal or 0)
+        return _EXIT_CODES[self.outcome.status]
+
+
+def run(
+    source: Source,
+    network: Network,
+    *,
+    out: Path | None,
+    resolved: dict[str, Any],
+    resume: bool = False,
+    overwrite: bool = False,
+    extension: Any = None,
+    checkpoint_every: float | None = None,
+    verbose: bool = False,
+    signals: Signals | None = None,
+    started: float | None = None,
+) -> Run:
+    """Synthesise a controller, and store it in `out` if that is given. Collective.
+
+    An exception leaves only if every rank has one; one rank's alone ends the job. A caller that
+    began earlier passes the `signals` that it has entered, and its `time.perf_counter()`.
+    """
+    if resume and (overwrite or out is None):
+        raise InputError("resume needs the earlier run's folder, and cannot also overwrite it")
+    started = time.perf_counter() if started is None else started
+    console = Console(verbose and network.rank == 0, started)
+    with ExitStack() as exits, all_or_none(network), one_thread(network):
+        exits.callback(console.clear)
+        signals = signals or exits.enter_context(Signals())
+        folder = None if out is None else exits.enter_context(claim(Path(out), network))
+        if folder and not (resume or overwrite):
+            folder.refuse_if_taken("choose another folder, or pass --resume or --overwrite")
+        with network.phase("set-up"):
+            part = distribute(source, network)
+            archive = folder and Archive(folder, part, network)
+            earlier = archive.earlier_run() if archive and resume else None
+        if isinstance(earlier, StoredResult):
+            console.say(f"{out} is finished already.", "", *verdict(earlier.summary))
+            return Run(part, _stored_outcome(earlier, part, network), earlier.summary)
+        if archive:
+            with network.phase("saving"):
+                archive.begin(ring=isinstance(source, GeneratedRing))
+        console.banner(part, network.size)
+        if warning := crowding(network):
+            console.warn(warning)
+        if resume:
+            point = f"after iteration {len(earlier.history)}" if earlier else "from the start"
+            console.say(f"resume    {point}")
+        watcher = Watcher(network, console, signals, archive, checkpoint_every, earlier)
+        job = _Job(part, network, resolved, started, console, signals, watcher, archive)
+        return job.carry_out(earlier, extension)
+
+
+@dataclass
+class _Job:
+    """A run from the moment that its folder is ready."""
+
+    part: Part
+    network: Network
+    resolved: dict[str, Any]
+    started: float
+    console: Console
+    signals: Signals
+    watcher: Watcher
+    archive: Archive | None
+    signal: int | None = None
+
+    def carry_out(self, resumed: Progress | None, extension: Any) -> Run:
+        self.signals.last_words = lambda n: self._record_alone(Status.INTERRUPTED, interruption(n))
+        try:
+            outcome = self._solve(resumed, extension)
+            self.signals.hold = True
+            if outcome.status not in FINISHED:
+                self.watcher.save()  # first, as whoever sent a signal may not wait for the check
+            return self._conclude(self._checked(outcome))
+        except InputError:
+            raise
+        except Exception as error:
+            self._record_alone(Status.FAILED, f"{type(error).__name__}: {error}")
+            raise
+
+    def _solve(self, resumed: Progress | None, extension: Any) -> Outcome:
+        try:
+            self.watcher.safe_point()
+            return solve(self.part, self.network, self.watcher, resumed, extension)
+        except Interrupted as stop:
+            self.signal, latest = stop.number, self.watcher.latest
+            found = (latest.history, latest.best) if latest else ()
+            return Outcome(Status.INTERRUPTED, interruption(stop.number), *found)
+
+    def _checked(self, outcome: Outcome) -> Outcome:
+        if outcome.design is None:
+            return outcome
+        with self.network.phase("verify"):
+            faults = check(self.part, outcome.design, self.network).faults
+        if not faults:
+            return outcome
+        message = f"the controller did not pass the independent check: {'; '.join(faults)}"
+        return Outcome(Status.FAILED, message, outcome.history)
+
+    def _conclude(self, outcome: Outcome) -> Run:
+        if self.archive is None:
+            summary = self._summary(outcome)
+            self.console.say("", *verdict(summary))
+            return Run(self.part, outcome, summary, self.signal)
+        folder = self.archive.folder
+        stored: bool | None
+        try:
+            with self.network.phase("saving"):
+                record = outcome.design and self.archive.store(outcome.design)
+            summary = self._summary(outcome, record.design_folder if record else None)
+            stored = folder.commit(summary)
+        except OSError as error:
+            message = f"{folder.path} cannot hold the result: {error.strerror or error}"
+            outcome = Outcome(Status.FAILED, message, outcome.history)
+            summary, stored = self._summary(outcome), None
+            with suppress(OSError):
+                folder.commit(summary)
+        self.console.say("", *verdict(summary), "")
+        if stored:
+            self.console.say(f"The result is in {folder.path}")
+        elif stored is not None:
+            self.console.say(f"{folder.path} keeps its earlier result; see {ATTEMPT} for this run.")
+        if folder.holds(CHECKPOINT):
+            self.console.say("The same command with --resume goes on from the last checkpoint.")
+        return Run(self.part, outcome, summary, self.signal)
+
+    def _summary(
+        self, outcome: Outcome, design_folder: str | None = None, alone: bool = False
+    ) -> Summary:
+        mine = (time.perf_counter() - self.started, usage(self.part, self.network))
+        seconds, traffic = zip(*([mine] if alone else self.network.gather(mine)), strict=True)
+        return summarize(
+            outcome,
+            self.part,
+            self.network.size,
+            list(traffic),
+            seconds=max(seconds),
+            plant_folder=self.archive and self.archive.plant_folder,
+            design_folder=design_folder,
+            config=self.resolved,
+        )
+
+    def _record_alone(self, status: Status, message: str) -> None:
+        """Leave a summary without the help of the other ranks, which may be waiting elsewhere."""
+        self.console.clear()
+        if self.archive is not None:
+            history = self.watcher.latest.history if self.watcher.latest else ()
+            with suppress(OSError):
+                summary = self._summary(Outcome(status, message, history), alone=True)
+                self.archive.folder.record(summary)
+
+
+def _stored_outcome(stored: StoredResult, part: Part, network: Network) -> Outcome:
+    summary = stored.summary
+    with together(network):
+        design = stored.design(part)
+    history = tuple(Step(step["beta"], step["cost"]) for step in summary["history"])
+    status = Status(summary["status"])
+    return Outcome(status, summary["message"], history, design, summary["limiting_nodes"])

@@ -1,0 +1,70 @@
+"""Noting a signal, so that the ranks can stop together at a safe point."""
+
+from __future__ import annotations
+
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from dphi_mpi.network.environment import launched
+from dphi_mpi.network.failure import abort
+from dphi_mpi.network.spawn import stop_signals
+
+_GRACE = 4.0  # seconds to reach a safe point
+
+
+class Signals:
+    """While entered, the first stop signal is kept in `number` instead of ending the process.
+
+    Reading a file, compiling and factorising reach no safe point for a while. An `impatient`
+    run does not wait for them, unless it has been told to `hold` on.
+    """
+
+    def __init__(self, impatient: bool = False) -> None:
+        self.number = 0
+        self.hold = False  # stopping now would lose an iterate, or the run is already stopping
+        self.last_words: Callable[[int], object] = lambda number: None
+        self._impatient = impatient
+        self._exits = ExitStack()
+        self._over = threading.Event()
+
+    def __enter__(self) -> Signals:
+        if threading.current_thread() is not threading.main_thread():
+            return self
+        for number in stop_signals():
+            previous = signal.signal(number, self._note)
+            self._exits.callback(signal.signal, number, previous or signal.SIG_DFL)
+        if self._impatient:
+            # A Python handler waits for compiled code to return; the wake-up socket does not.
+            inlet, outlet = map(self._exits.enter_context, socket.socketpair())
+            inlet.setblocking(False)
+            self._exits.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(inlet.fileno()))
+            threading.Thread(target=self._watch, args=[outlet.dup()], daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._over.set()
+        self._exits.close()
+
+    def _note(self, number: int, _frame: object) -> None:
+        self.number = self.number or number
+
+    def _watch(self, outlet: socket.socket) -> None:
+        with outlet:
+            received = outlet.recv(1)
+        launch = launched()
+        grace = _GRACE + (2 if launch and launch.rank else 0)  # rank 0 speaks if it was told too
+        while received and not self._over.wait(grace):
+            if not self.hold:
+                try:
+                    self.last_words(received[0])
+                    print(f"dphi: {interruption(received[0])}", file=sys.stderr)
+                finally:
+                    abort(128 + received[0])
+
+
+def interruption(number: int) -> str:
+    return f"stopped by {signal.Signals(number).name}"

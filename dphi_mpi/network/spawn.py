@@ -1,0 +1,104 @@
+"""Starting a job's ranks from a plain process, and staying in touch with them.
+
+Launchers differ in which signals they pass on, and in how long they let a rank live afterwards.
+All of them pass standard input to rank 0. So the parent keeps signals from the launcher and writes
+their numbers to that pipe, whose end also tells rank 0 that the parent is gone.
+
+Standard library only: the parent's start-up adds to that of every run.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+
+from dphi_mpi.network.failure import abort
+from dphi_mpi.problem.status import InputError
+
+_PARENT = "DPHI_PARENT_TERMINAL"  # the width of the parent's terminal, or 0 if it has none
+
+# What MPICH does unasked: run as any user, allow more ranks than cores, pin none of them, and
+# say nothing of an exit code. Versions 4 and 5 have different names for these.
+OPEN_MPI_DEFAULTS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_orte_execute_quiet": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "PRTE_MCA_prte_execute_quiet": "1",
+}
+
+
+def stop_signals() -> list[signal.Signals]:
+    """The signals that ask a run to save and stop. Slurm warns with SIGUSR1 or SIGUSR2."""
+    names = ["SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        names.append("SIGHUP")
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+def find_launcher() -> str:
+    """This environment's mpiexec before the one on PATH: the order in which mpi4py looks."""
+    user_scripts = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
+    outside_venv = [user_scripts] if sys.prefix == sys.base_prefix else []
+    for folder in (sysconfig.get_path("scripts"), *outside_venv, None):
+        for name in ("mpiexec", "mpirun"):
+            if found := shutil.which(name, path=folder):
+                return found
+    raise InputError(
+        "--ranks: no mpiexec was found. Load your site's MPI, or install one with "
+        f"`{sys.executable} -m pip install mpich`; one rank needs none"
+    )
+
+
+def spawn(ranks: int, command: Sequence[str]) -> int:
+    """Run `command`, which must call `follow_parent`, on `ranks` ranks. Gives the exit code."""
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 0
+    job = subprocess.Popen(
+        [find_launcher(), "-n", str(ranks), *command],
+        stdin=subprocess.PIPE,
+        bufsize=0,
+        env=OPEN_MPI_DEFAULTS | dict(os.environ) | {_PARENT: str(width)},
+        start_new_session=True,  # or Ctrl-C would reach the launcher too
+    )
+
+    def pass_on(number: int, _frame: object) -> None:
+        assert job.stdin is not None
+        with suppress(OSError):
+            job.stdin.write(bytes([number]))
+
+    previous = {number: signal.signal(number, pass_on) for number in stop_signals()}
+    try:
+        code = job.wait()
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+    return code if code >= 0 else 128 - code
+
+
+def follow_parent() -> None:
+    """On rank 0 of a spawned job: take the parent's signals as our own, and end when it does."""
+
+    def listen() -> None:
+        while number := os.read(0, 1):
+            os.kill(os.getpid(), number[0])
+        abort(1)
+
+    if _PARENT in os.environ:
+        threading.Thread(target=listen, daemon=True).start()
+
+
+def terminal_width() -> int:
+    """The width of the terminal that our output ends up on, or 0 if it goes to none."""
+    if sys.stdout.isatty():
+        return shutil.get_terminal_size().columns
+    return int(os.environ.get(_PARENT, 0))

@@ -1,0 +1,104 @@
+"""Opening and saving result folders. docs/results.md describes the format."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.network.partition import distribute
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.model import GeneratedRing, Problem
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.results.store_bundle import Bundle, Name
+from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
+from dphi_mpi.results.store_folder import CHECKPOINT, SUMMARY, Summary, claim, read_record
+from dphi_mpi.results.store_plant import StoredPlant, write_plant
+
+
+class _Step(msgspec.Struct):
+    beta: float | None
+    cost: float | None
+
+
+class _Required(msgspec.Struct):
+    """What readers of a summary rely on."""
+
+    status: Status
+    message: str
+    iterations: int
+    history: list[_Step]
+    plant_folder: Name
+    design_folder: Name | None
+
+
+class StoredResult:
+    """A result folder. Its arrays are read on demand, and checked as they are."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.summary: Summary = read_record(folder / SUMMARY)
+        self._record: DesignRecord | None = None
+        try:
+            required = msgspec.convert(self.summary, _Required)
+            if required.design_folder is not None:
+                self._record = msgspec.convert(self.summary, DesignRecord)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{folder / SUMMARY} is damaged: {error}") from None
+        self.plant = StoredPlant(folder, required.plant_folder)
+        if self._record is not None:
+            Bundle(folder, self._record.design_folder)
+
+    @property
+    def settings(self) -> Settings:
+        return self.plant.settings
+
+    def problem(self) -> Problem:
+        """The whole problem."""
+        return self.plant.window(np.arange(self.plant.sizes["node"]))
+
+    def part(self, network: Network) -> Part:
+        """This rank's share of the problem, whatever number of ranks wrote it. Collective."""
+        if self.plant.ring:
+            ring = GeneratedRing(self.settings, self.plant.sizes["node"], self.plant.window)
+            return distribute(ring, network)
+        return distribute(self.problem(), network)
+
+    def design(self, part: Part) -> Design | None:
+        """The share of the controller that `part` owns, or None if the run gave none."""
+        return None if self._record is None else read_design(self.folder, self._record, part)
+
+
+def open_result(folder: str | os.PathLike[str]) -> StoredResult:
+    """Raises InputError if there is no result, or if a file of it is missing or cut short."""
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder" if folder.exists() else f"{folder} is missing")
+    if not (folder / SUMMARY).exists():
+        unfinished = (folder / CHECKPOINT).exists()
+        advice = "; its run has not ended, or needs `dphi run --resume`" if unfinished else ""
+        raise InputError(f"{folder} holds no result: it has no {SUMMARY}{advice}")
+    return StoredResult(folder.absolute())
+
+
+def save_result(
+    folder: str | os.PathLike[str],
+    part: Part,
+    design: Design | None,
+    summary: Summary,
+    network: Network,
+    overwrite: bool = False,
+) -> None:
+    """Store a result that is held in memory. Collective."""
+    with claim(Path(folder), network) as claimed:
+        if not overwrite:
+            claimed.refuse_if_taken("choose another folder, or pass overwrite=True")
+        plant = write_plant(claimed.path, part, network)
+        record = design and write_design(claimed.path, part, design, network)
+        folders = {"plant_folder": plant, "design_folder": record.design_folder if record else None}
+        claimed.commit(summary | folders, force=True)

@@ -1,0 +1,147 @@
+"""A result folder while one run writes to it: its lock, and what may replace what."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from dphi_mpi.network.failure import together
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.results.store_bundle import NAME, Name, encode, read_json, replace_file
+from dphi_mpi.results.store_design import DesignRecord
+
+FORMAT = 1
+SUMMARY = "summary.json"
+CHECKPOINT = "checkpoint.json"
+ATTEMPT = "last-attempt.json"  # the summary of a run that got less far than the stored one
+CONFIG = "config.resolved.yaml"
+FINISHED = (Status.SOLVED, Status.TARGET_MISSED, Status.INFEASIBLE)
+
+Summary = dict[str, Any]
+
+
+class Checkpoint(msgspec.Struct, frozen=True):
+    format: int
+    plant_folder: Name
+    history: list[tuple[float | None, float | None]]  # null stands for infinity
+    latest: DesignRecord
+    best: DesignRecord
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """A summary or a checkpoint in a format that this release can read."""
+    record = read_json(path, dict[str, Any])
+    version = record.get("format")
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"{path} has format {version}, which needs a later release of dphi-mpi")
+    if version != FORMAT:
+        raise InputError(f"{path} was not written by dphi: it names no known format")
+    return record
+
+
+def _worth(summary: Summary) -> int:
+    """A summary is replaced only by one that is worth as much."""
+    if summary.get("status") in (Status.SOLVED, Status.TARGET_MISSED):
+        return 2
+    return int(summary.get("status") == Status.INFEASIBLE or bool(summary.get("design_folder")))
+
+
+class Folder:
+    """The right to write to a result folder. `refuse_if_taken`, `checkpoint` and `commit` are
+    collective."""
+
+    def __init__(self, path: Path, network: Network) -> None:
+        self.path, self._network = path, network
+        self.in_use: set[str] = set()  # bundles that the run needs, though nothing names them
+
+    def holds(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def refuse_if_taken(self, advice: str) -> None:
+        with together(self._network):
+            if self.holds(CHECKPOINT):
+                raise InputError(f"{self.path} holds an unfinished run; {advice}")
+            if self.holds(SUMMARY) and _worth(read_record(self.path / SUMMARY)):
+                raise InputError(f"{self.path} already holds a result; {advice}")
+
+    def checkpoint(self, checkpoint: Checkpoint) -> None:
+        with together(self._network):
+            if self._network.rank == 0:
+                replace_file(self.path / CHECKPOINT, encode(checkpoint))
+                self.sweep()
+
+    def commit(self, summary: Summary, *, force: bool = False) -> bool:
+        """End the run. False if an earlier result stays, because this run got less far."""
+        with together(self._network):
+            stored = self._network.rank == 0 and self.record(summary, force=force)
+            if self._network.rank == 0 and summary["status"] in FINISHED:
+                (self.path / CHECKPOINT).unlink(missing_ok=True)
+            if self._network.rank == 0:
+                self.in_use.clear()
+                self.sweep()
+        return self._network.broadcast(stored)
+
+    def record(self, summary: Summary, *, force: bool = False) -> bool:
+        """Write the summary, from whichever rank is left to do so."""
+        import yaml
+
+        with suppress(InputError):  # one that cannot be read is worth nothing
+            if not force and _worth(read_record(self.path / SUMMARY)) > _worth(summary):
+                replace_file(self.path / ATTEMPT, encode(summary))
+                return False
+        replace_file(self.path / SUMMARY, encode(summary))
+        (self.path / ATTEMPT).unlink(missing_ok=True)
+        with suppress(OSError):  # a copy for people; the summary has it too
+            text = yaml.safe_dump(summary["config"], sort_keys=False, allow_unicode=True)
+            replace_file(self.path / CONFIG, text.encode())
+        return True
+
+    def sweep(self) -> None:
+        """Remove the bundles that nothing names: replaced ones, and those of killed runs."""
+        try:
+            names = (name for name in (SUMMARY, CHECKPOINT) if self.holds(name))
+            records = str([read_record(self.path / name) for name in names])
+        except InputError:
+            return  # what a damaged record names may still be wanted
+        for entry in self.path.iterdir():
+            wanted = entry.name in self.in_use or entry.name in records
+            if NAME.match(entry.name) and not wanted:
+                shutil.rmtree(entry, ignore_errors=True)
+
+
+@contextmanager
+def claim(path: Path, network: Network) -> Iterator[Folder]:
+    """Make the folder if need be, and keep other runs out of it. Collective."""
+    folder = Folder(path, network)
+    with ExitStack() as exits:
+        with together(network):
+            if network.rank == 0:
+                _lock(path, exits)
+                for draft in path.glob(".draft-" + "[0-9a-f]" * 12):
+                    draft.unlink(missing_ok=True)
+        yield folder
+
+
+def _lock(path: Path, exits: ExitStack) -> None:
+    import filelock
+
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        # The system drops the lock of a killed run, but its ranks may take a moment to go.
+        with suppress(NotImplementedError):  # a file system without locks; bundles still never mix
+            exits.enter_context(filelock.FileLock(path / ".lock", timeout=2))
+    except filelock.Timeout:
+        raise InputError(f"{path} is in use by another run; wait, or choose another") from None
+    except OSError as error:
+        raise unwritable(path, error) from None
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror or error
+    return InputError(f"{path} cannot hold the result: {cause}")

@@ -1,0 +1,137 @@
+"""The stored problem. Each rank writes its own nodes, and its own rows of every matrix."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import Ints, entry_rows
+from dphi_mpi.problem.model import SHAPES, Problem
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.store_bundle import Arrays, Bundle, span_of, write_bundle
+
+_SIGNALS = ("x", "u", "v", "z")
+_SIZE_NAMES = {"node": "nodes", "x": "states", "u": "inputs", "v": "measurements", "z": "channels"}
+# Raising a limit is how a run that hit it goes on. A file's path may change if its matrix does not.
+_FREE_ON_RESUME = ("algorithm.max_iterations", "solver.max_rounds", "limits.")
+
+
+class _Facts(msgspec.Struct, frozen=True):
+    settings: Settings
+    sizes: dict[str, int]
+    notes: tuple[str, ...]
+    ring: bool  # a generated ring, which can be read by windows and split without a graph
+
+
+def write_plant(root: Path, part: Part, network: Network, ring: bool = False) -> str:
+    facts = _Facts(part.problem.settings, part.sizes, part.problem.notes, ring)
+    span = span_of(part.ids["node"][part.owner == part.rank])
+    return write_bundle(root, "plant", network, _owned(part), span, msgspec.structs.asdict(facts))
+
+
+def _owned(part: Part) -> Arrays:
+    problem, mine = part.problem, part.owner == part.rank
+    index = np.int32 if max(part.sizes.values()) < 2**31 else np.int64
+    ids: dict[str, NDArray[Any]] = {kind: values.astype(index) for kind, values in part.ids.items()}
+    yield "node", ids["node"][mine]
+    yield "label", problem.labels[mine]
+    for kind in _SIGNALS:
+        owned = part.owned(kind)
+        yield kind, ids[kind][owned]
+        yield f"{kind}_node", ids["node"][problem.node_of[kind][owned]]
+    for name, kinds in SHAPES.items():
+        matrix = problem.matrices[name]
+        row = entry_rows(matrix)
+        kept = mine[problem.node_of[kinds[0]]][row]
+        yield f"{name}_row", ids[kinds[0]][row[kept]]
+        yield f"{name}_column", ids[kinds[1]][matrix.indices[kept]]
+        yield f"{name}_value", matrix.data[kept]
+
+
+class StoredPlant:
+    def __init__(self, root: Path, name: str) -> None:
+        self._bundle = Bundle(root, name)
+        try:
+            facts = msgspec.convert(self._bundle.facts, _Facts)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{self._bundle.folder / 'index.json'} is damaged: {error}") from None
+        self.settings, self.sizes, self.notes, self.ring = msgspec.structs.astuple(facts)
+
+    def window(self, nodes: Ints) -> Problem:
+        """The problem on these nodes, which are sorted, without the couplings that leave them."""
+        found = defaultdict(list)
+        for read in self._bundle.shares(span_of(nodes)):
+            if np.isin(read("node"), nodes).any():
+                for name in read.names:
+                    found[name].append(read(name))
+
+        def joined(name: str, dtype: type = np.int64) -> NDArray[Any]:
+            return np.concatenate([np.zeros(0, dtype), *found.pop(name, ())])
+
+        def positions(kept: Ints, kind: str, name: str) -> Ints:
+            """The local index of each stored global one, or -1 outside the window."""
+            keys = joined(name)
+            if len(kept) == self.sizes[kind]:
+                return keys
+            return np.where(np.isin(keys, kept), np.searchsorted(kept, keys), -1)
+
+        place, labels = positions(nodes, "node", "node"), np.zeros(len(nodes), np.int64)
+        labels[place[place >= 0]] = joined("label")[place >= 0]
+        ids, node_of, matrices = {}, {}, {}
+        for kind in _SIGNALS:
+            node = positions(nodes, "node", f"{kind}_node")
+            ids[kind], order = np.unique(joined(kind)[node >= 0], return_index=True)
+            node_of[kind] = node[node >= 0][order]
+        for name, kinds in SHAPES.items():
+            row = positions(ids[kinds[0]], kinds[0], f"{name}_row")
+            column = positions(ids[kinds[1]], kinds[1], f"{name}_column")
+            inside = (row >= 0) & (column >= 0)
+            entries = (joined(f"{name}_value", np.float64)[inside], (row[inside], column[inside]))
+            matrices[name] = sp.csr_array(entries, tuple(len(ids[kind]) for kind in kinds))
+        return Problem(self.settings, matrices, node_of, labels, self.notes)
+
+    def changes(self, part: Part) -> list[str]:
+        """How the problem of `part` differs from this one, as far as that rank can see."""
+        before = dict(_leaves(msgspec.to_builtins(self.settings)))
+        now = dict(_leaves(msgspec.to_builtins(part.problem.settings)))
+        changes = [
+            f"{key} was {before.get(key)} and is now {value}"
+            for key, value in now.items()
+            if before.get(key) != value and not key.startswith(_FREE_ON_RESUME)
+        ]
+        changes += [
+            f"the plant had {self.sizes[kind]} {name} and now has {part.sizes[kind]}"
+            for kind, name in _SIZE_NAMES.items()
+            if self.sizes[kind] != part.sizes[kind]
+        ][:1]
+        if changes:
+            return changes
+        stored, given = self.window(part.ids["node"]), part.problem
+        if not all(np.array_equal(stored.node_of[kind], given.node_of[kind]) for kind in _SIGNALS):
+            return ["the nodes hold other states, inputs or channels than they did"]
+        # A plant that is computed, not read, may differ in its last bits on another machine.
+        return [
+            f"the matrix {name} has changed"
+            for name, matrix in stored.matrices.items()
+            if (abs(matrix - given.matrices[name]) > 1e-12 * abs(matrix)).nnz
+        ]
+
+
+def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for key, value in tree.items():
+        if not isinstance(value, dict):
+            yield prefix + key, value
+        elif "file" in value:
+            yield prefix + key, "a matrix"
+        else:
+            yield from _leaves(value, f"{prefix}{key}.")

@@ -1,0 +1,102 @@
+"""What a result guarantees, in words. Every figure is rounded to the safe side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+from dphi_mpi.problem.status import Status
+
+_NAMED_NODES = 8
+_ACCURACY = 1e-6  # of the stored β; allowing for it also makes the theorem's strict bound inclusive
+_GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
+_COSTS = {"h2": "an H2", "l1": "an L1", "linf": "an L∞", "max": "a largest-entry"}
+
+
+def verdict(summary: Mapping[str, Any]) -> list[str]:
+    """Sentences for people, from a run's summary. The first is the headline."""
+    status, message = summary["status"], summary["message"].rstrip(".")
+    sentences = [f"{status.replace('-', ' ').capitalize()}{': ' * bool(message)}{message}."]
+    if summary["beta"] is None:
+        return sentences
+    settings = summary["settings"]
+    sentences += [
+        _guarantee(summary["beta"], settings["uncertainty"]),
+        f"β is {summary['beta']:.6g}, at {_COSTS[settings['performance']['norm']]} cost of "
+        f"{summary['cost']:.7g}.",
+    ]
+    if (size := settings["uncertainty"].get("size")) is not None:
+        sentences.append(_worst_gain(summary["worst_gain"], size))
+    if lower := summary["beta_lower_bound"]:
+        sentences.append(
+            f"Proved: no controller with this horizon and locality has a β below {_down(lower, 6)}, "
+            f"so none has a margin above {_up(1 / lower, 6)}."
+        )
+    if nodes := summary.get("limiting_nodes"):
+        more = f" and {len(nodes) - _NAMED_NODES} more" if len(nodes) > _NAMED_NODES else ""
+        sentences.append(
+            f"The margin is limited at node{'s' * (len(nodes) > 1)} "
+            f"{', '.join(map(str, nodes[:_NAMED_NODES]))}{more}: another actuator or hop would "
+            "help most there."
+        )
+    if status in (Status.SOLVED, Status.TARGET_MISSED):
+        sentences += _optimality(settings["algorithm"]["method"], summary["beta_lower_bound"])
+    return sentences
+
+
+def _guarantee(beta: float, uncertainty: Mapping[str, Any]) -> str:
+    if beta == 0:
+        return "The loop is stable for any Δ: its output never comes back to its input."
+    margin, criterion = (1 - _ACCURACY) / beta, uncertainty["criterion"]
+    blocks = uncertainty.get("blocks")
+    if uncertainty.get("channels") == "lines":
+        if criterion == "nu":
+            return (
+                "The loop is stable for any errors in the lines' stiffness whose sum over all "
+                f"lines is at most {_down(100 * margin, 3)}%."
+            )
+        if not blocks:
+            return (
+                f"The loop is stable for any error up to {_down(100 * margin, 3)}% on every line."
+            )
+    if criterion == "nu":
+        parts = "the entries of all nodes' blocks" if blocks else "all channels"
+        bound = f"the sum of the gains of {parts} is"
+    else:
+        bound = f"the {_GAINS[criterion]} of each {'node' if blocks else 'channel'} is"
+    return (
+        f"The loop is stable for any Δ, even nonlinear and time-varying, in which {bound} at most "
+        f"{_down(margin, 4)}."
+    )
+
+
+def _worst_gain(gain: float | None, size: float) -> str:
+    if gain is None:
+        return f"Under a Δ of size {size:g}, the gain from disturbances has no bound."
+    return (
+        f"Under any Δ within {size:g}, the gain from weighted disturbances to weighted states and "
+        f"inputs is at most {_up(gain, 6)}."
+    )
+
+
+def _optimality(method: str, lower_bound: float | None) -> list[str]:
+    if method == "best-cost":
+        return ["The cost is a local optimum: another scaling may be cheaper at this margin."]
+    if method == "best-margin" and lower_bound is None:
+        return ["The columns are coupled, so this is a local search: a better margin may exist."]
+    if method in ("minimize", "randomize"):
+        return ["This method is a local search; `best-margin` looks for the best margin."]
+    return []
+
+
+def _down(value: float, digits: int) -> str:
+    return _rounded(value, Context(digits, ROUND_FLOOR))
+
+
+def _up(value: float, digits: int) -> str:
+    return _rounded(value, Context(digits, ROUND_CEILING))
+
+
+def _rounded(value: float, context: Context) -> str:
+    return f"{float(context.create_decimal(str(value))):.9g}"
