@@ -1,0 +1,79 @@
+"""Matrices and FIR filters that map the ranks' own signals to their own signals."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.control.taps import Entries
+from dphi_mpi.network.group import Network, Operation
+from dphi_mpi.network.halo import Halo
+from dphi_mpi.problem.arrays import Floats, Ints, entry_rows, offsets
+from dphi_mpi.problem.model import SHAPES
+from dphi_mpi.problem.part import Part
+
+
+class Signal:
+    """This rank's own x, u, v or z, followed by those of its neighbours' that it uses."""
+
+    def __init__(self, part: Part, network: Network, kind: str, used: Ints) -> None:
+        named = np.union1d(part.owned(kind), used)
+        self._halo = Halo(network, part.ids[kind][named], part.owners(kind)[named])
+        self.owned, self.size = self._halo.owned, self._halo.size
+        self.keys: Ints = self._halo.keys
+        self.slots: Ints = self._halo.index[np.searchsorted(named, used)]  # of each used one
+        self._travels = network.any(self.size > self.owned)
+
+    def spread(self, own: Floats) -> Floats:
+        """The value of every slot, given the owned ones."""
+        if not self._travels:
+            return own
+        values = np.empty(self.size)
+        values[: self.owned] = own
+        return self._halo.spread(values)
+
+    def collect(self, values: Floats, operation: Operation = "sum") -> Floats:
+        """The owned values, combined with what the neighbours hold for them."""
+        if not self._travels:
+            return values
+        return self._halo.collect(values, operation)[: self.owned]
+
+
+class Filter:
+    """out(t) = Σk taps[k] in(t − k), where each entry is held by any one rank.
+
+    A rank that holds whole columns sends the effect of its own signals to its neighbours; one
+    that holds whole rows listens to theirs. Either way a step takes one exchange.
+    """
+
+    def __init__(self, part: Part, network: Network, kinds: str, entries: Entries) -> None:
+        self._out = Signal(part, network, kinds[0], entries.row)
+        self._in = Signal(part, network, kinds[1], entries.column)
+        taps = entries.taps if entries.taps.shape[1] else np.zeros((len(entries.row), 1))
+        lags = taps.shape[1]
+        order = np.argsort(self._out.slots, kind="stable")
+        starts = offsets(np.bincount(self._out.slots, minlength=self._out.size))
+        self._matrix = sp.bsr_array(
+            (taps[order].reshape(-1, 1, lags), self._in.slots[order], starts),
+            shape=(self._out.size, self._in.size * lags),
+            blocksize=(1, lags),
+        )
+        self._past = np.zeros(self._in.size * lags)  # each slot's lags, the newest first
+        self._lags = lags
+
+    @classmethod
+    def of_matrix(cls, part: Part, network: Network, name: str) -> Filter:
+        """One of the problem's matrices, as a filter without memory."""
+        kinds, owned = SHAPES[name], part.owned(SHAPES[name][0])
+        rows = part.problem.matrices[name][owned]
+        entries = Entries(owned[entry_rows(rows)], rows.indices, rows.data[:, None])
+        return cls(part, network, kinds, entries)
+
+    def __call__(self, own: Floats) -> Floats:
+        if self._lags > 1:
+            self._past[1:] = self._past[:-1]  # an oldest lag lands where the newest is written
+        self._past[:: self._lags] = self._in.spread(own)
+        return self._out.collect(self._matrix @ self._past)
+
+    def reset(self) -> None:
+        self._past[:] = 0

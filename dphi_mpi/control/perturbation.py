@@ -1,0 +1,102 @@
+"""Diagonal perturbations q = Δ z of a given gain on every channel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from dphi_mpi.control import draws
+from dphi_mpi.control.filters import Signal
+from dphi_mpi.control.taps import Entries, loop_terms
+from dphi_mpi.network.group import Network
+from dphi_mpi.network.halo import Halo
+from dphi_mpi.problem.arrays import Bools, Floats, Ints
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.part import Part
+
+Perturbation: TypeAlias = Callable[[Floats, int], Floats]  # owned z and the step, to owned q
+
+ROUNDING = 1e-9  # below this share of an entry's largest tap, a tap's sign means nothing
+
+
+def constant(channels: Ints, gain: float, seed: int) -> Perturbation:
+    """A fixed error of ±gain on each channel."""
+    error = gain * draws.signs(channels, seed, draws.PERTURBATION)
+    return lambda z, step: error * z
+
+
+def varying(channels: Ints, gain: float, seed: int) -> Perturbation:
+    """An error of ±gain on each channel, drawn anew at every step."""
+    return lambda z, step: gain * draws.signs(channels, seed, draws.PERTURBATION, step) * z
+
+
+class WorstCase:
+    """The Δ that shows the L1 condition to be necessary.
+
+    Each channel remembers the largest |z| that it has seen, and plays it back times ±gain, so
+    its ℓ∞ gain is `gain`. Over a turn of T + 1 steps the signs follow a row i of G backwards,
+    which drives z_i to gain · Σj M_ij peak_j at the turn's end. Rows that share no channel take
+    the same turn, the longest-waiting first. So the peaks do a power iteration on gain · M, and
+    grow without bound if gain · ρ(M) > 1.
+    """
+
+    def __init__(self, part: Part, design: Design, network: Network, gain: float) -> None:
+        self._network, self._gain = network, gain
+        row, column, taps = _whole_entries(part, design, network)
+        self._rows = Signal(part, network, "z", row)
+        self._columns = Signal(part, network, "z", column)
+        self._negative = taps < -ROUNDING * abs(taps).max(axis=1, keepdims=True)
+        self._lags = taps.shape[1]
+        self._peak = np.zeros(self._rows.owned)
+        self._tie_break = draws.uniform(self._rows.keys[: self._rows.owned], draws.PERTURBATION)
+        self._waited = np.zeros(self._rows.owned)
+        self._signs = np.ones((self._rows.owned, self._lags))
+
+    def __call__(self, z: Floats, step: int) -> Floats:
+        into_turn = step % self._lags
+        if into_turn == 0:
+            self._plan_turn()
+        np.maximum(self._peak, abs(z), out=self._peak)
+        return self._gain * self._signs[:, -1 - into_turn] * self._peak
+
+    def _plan_turn(self) -> None:
+        served = self._next_rows()
+        self._waited = np.where(served, 0, self._waited + 1)
+        chosen = self._rows.spread(served.astype(float))[self._rows.slots] > 0
+        signs = np.ones((self._columns.size, self._lags))
+        signs[self._columns.slots[chosen]] = np.where(self._negative[chosen], -1, 1)
+        self._signs = self._columns.collect(signs, "min")
+
+    def _next_rows(self) -> Bools:
+        """A maximal set of rows that share no channel, by Luby's method."""
+        priority = self._waited + self._tie_break
+        served, waiting = np.zeros(len(priority), bool), np.ones(len(priority), bool)
+        while self._network.any(waiting.any()):
+            won = waiting & (priority >= self._largest_rival(priority * waiting))
+            served |= won
+            waiting &= ~won & (self._largest_rival(won.astype(float)) == 0)
+        return served
+
+    def _largest_rival(self, values: Floats) -> Floats:
+        """For each row, the largest of these non-negative values over the rows that it meets."""
+        for source, target in ((self._rows, self._columns), (self._columns, self._rows)):
+            largest = np.zeros(target.size)
+            np.maximum.at(largest, target.slots, source.spread(values)[source.slots])
+            values = target.collect(largest, "max")
+        return values
+
+
+def _whole_entries(part: Part, design: Design, network: Network) -> Entries:
+    """The non-zero entries of G to which this rank adds, with the other ranks' terms added in."""
+    lags = part.problem.settings.horizon + 1
+    row, column, taps = Entries.joined(loop_terms(part, design), lags).summed()
+    channel = part.ids["z"]
+    keys = channel[row] * part.sizes["z"] + channel[column]
+    halo = Halo(network, keys, part.owners("z")[column])
+    total = np.zeros((halo.size, lags))
+    total[halo.index] = taps
+    taps = halo.spread(halo.collect(total))[halo.index]
+    kept = taps.any(axis=1)
+    return Entries(row[kept], column[kept], taps[kept])

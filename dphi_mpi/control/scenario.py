@@ -1,0 +1,78 @@
+"""What a simulation does to the loop."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, TypeAlias, get_args
+
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.status import InputError
+
+Disturbance: TypeAlias = Literal["impulse", "noise"]
+Delta: TypeAlias = Literal["none", "constant", "varying", "worst"]
+
+DEFAULT_FRACTION = 0.95
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """docs/simulation.md describes each field."""
+
+    disturbance: Disturbance = "impulse"
+    node: int | None = None
+    delta: Delta = "none"
+    size: float | None = None
+    fraction: float | None = None
+    steps: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for key, choices in (("disturbance", get_args(Disturbance)), ("delta", get_args(Delta))):
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"{key}: {value!r} is not one of {', '.join(choices)}")
+        for key, least in (("steps", 1), ("seed", 0)):
+            value = getattr(self, key)
+            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+                raise InputError(f"{key}: {value!r} is not a whole number of at least {least}")
+        if self.node is not None and not isinstance(self.node, Integral):
+            raise InputError(f"node: {self.node!r} is not a node's number")
+        for key in ("size", "fraction"):
+            if (value := getattr(self, key)) is None:
+                continue
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise InputError(f"{key}: {value!r} is not a finite number of at least 0")
+            if self.delta == "none":
+                raise InputError(f"{key}: sizes a Δ, so set delta to constant, varying or worst")
+        if self.size is not None and self.fraction is not None:
+            raise InputError("size and fraction both say how large Δ is: give one of them")
+        if self.node is not None and self.disturbance != "impulse":
+            raise InputError("node: says where an impulse hits, but noise hits every node")
+
+    def check(self, settings: Settings) -> None:
+        """Refuse what makes no sense for a result."""
+        uncertainty = settings.uncertainty
+        if self.delta == "worst" and (uncertainty.criterion != "l1" or uncertainty.blocks):
+            found = "blocks" if uncertainty.blocks else f"criterion {uncertainty.criterion}"
+            raise InputError(
+                "delta: the worst case is known for criterion l1 without blocks, and this result"
+                f" has {found}; use constant or varying"
+            )
+
+    def delta_size(self, beta: float) -> float:
+        """Δ's size, measured as the criterion measures the margin."""
+        if self.delta == "none":
+            return 0.0
+        if self.size is not None:
+            return self.size
+        if beta == 0:
+            raise InputError("size: the margin is unlimited, so give Δ's size, not a fraction")
+        return (DEFAULT_FRACTION if self.fraction is None else self.fraction) / beta
+
+    def length(self, settings: Settings) -> int:
+        """The number of steps: by default, enough horizons to show what this scenario is for."""
+        if self.steps is not None:
+            return self.steps
+        brief = self.disturbance == "impulse" and self.delta == "none"
+        return (settings.horizon + 1) * (2 if brief else 200 if self.delta == "worst" else 20)

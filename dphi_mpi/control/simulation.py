@@ -1,0 +1,145 @@
+"""The closed loop, with each rank as the plant and the controller of its own nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dphi_mpi.control import draws, perturbation
+from dphi_mpi.control.filters import Filter
+from dphi_mpi.control.realisation import Agent
+from dphi_mpi.control.scenario import Scenario
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.status import InputError
+
+DIVERGED = 1e6  # times the largest state of the first horizon
+
+
+class Sample(NamedTuple):
+    """One step. The signals are this rank's own; the peaks are those of the whole network."""
+
+    x: Floats
+    u: Floats
+    z: Floats
+    q: Floats
+    peak_x: float
+    peak_u: float
+
+
+class Simulation:
+    """x⁺ = A x + B u + w + Ew q,  y = C x + v + Ev q,  z = Hx x + Hu u,  q = Δ z.
+
+    State feedback reads y = x. Under full control u adds to the state itself, and z = Hx x.
+    """
+
+    def __init__(self, part: Part, design: Design, network: Network, scenario: Scenario) -> None:
+        settings = part.problem.settings
+        scenario.check(settings)
+        self.part, self.network, self.scenario = part, network, scenario
+        self.steps = scenario.length(settings)
+        self.size = scenario.delta_size(design.beta)
+        self.node = self._hit_node()
+        self.diverged = False
+        self.agent = Agent(part, design, network)
+        self._delta = self._perturbation(design)
+        self._sensed = settings.feedback != "state"
+        self._actuated = settings.feedback != "full-control"
+        names = ["A", "Hx", "Ew"] + ["C", "Ev"] * self._sensed + ["B", "Hu"] * self._actuated
+        self._matrices = {
+            name: Filter.of_matrix(part, network, name)
+            for name in names
+            if name in ("A", "B", "C", "Hx") or network.any(part.problem.matrices[name].nnz > 0)
+        }
+        self._deviation = {
+            kind: np.sqrt(part.problem.matrices[weight].diagonal()[part.owned(kind)])
+            for kind, weight in (("x", "Qw"), ("v", "Qv"))
+        }
+        self._keys = {kind: self.owned(kind) for kind in "xv"}
+
+    def owned(self, kind: str) -> Ints:
+        """The global indices of this rank's x, u, v or z."""
+        return self.part.ids[kind][self.part.owned(kind)]
+
+    def run(self) -> Iterator[Sample]:
+        """Every step from rest, until the last or until the state has diverged. Run it once."""
+        x, z = np.zeros(len(self.owned("x"))), np.zeros(len(self.owned("z")))
+        scale = 0.0
+        for step in range(self.steps):
+            with np.errstate(over="ignore", invalid="ignore"):
+                u, z, q, following = self._advance(x, z, step)
+            peak_x, peak_u = self.network.reduce([_peak(x), _peak(u)], "max").tolist()
+            if step <= self.part.problem.settings.horizon:
+                scale = max(scale, peak_x)
+            self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * scale
+            yield Sample(x, u, z, q, peak_x, peak_u)
+            if self.diverged:
+                return
+            x = following
+
+    def _advance(
+        self, x: Floats, last_z: Floats, step: int
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """This step's u, z and q, and the next state."""
+        apply = self._matrices
+        w, v = self._disturbances(step)
+        y = apply["C"](x) + v if self._sensed else x
+        z = apply["Hx"](x)
+        if "Ev" in apply:
+            # With Hu as well, z depends on this very q. Δ then reads z a step late.
+            q = self._delta(last_z if "Hu" in apply else z, step)
+            y = y + apply["Ev"](q)
+        u = self.agent.step(y)
+        if "Hu" in apply:
+            z = z + apply["Hu"](u)
+        if "Ev" not in apply:
+            q = self._delta(z, step)
+        if "Ew" in apply:
+            w = w + apply["Ew"](q)
+        return u, z, q, apply["A"](x) + (apply["B"](u) if self._actuated else u) + w
+
+    def _disturbances(self, step: int) -> tuple[Floats | float, Floats | float]:
+        """w and v."""
+        if self.scenario.disturbance == "impulse":
+            if step > 0:
+                return 0.0, 0.0
+            problem = self.part.problem
+            nodes = problem.node_of["x"][self.part.owned("x")]
+            return (problem.labels[nodes] == self.node).astype(float), 0.0
+
+        def drawn(kind: str, stream: int) -> Floats:
+            unit = draws.normal(self._keys[kind], self.scenario.seed, stream, step)
+            return self._deviation[kind] * unit
+
+        return drawn("x", draws.DISTURBANCE), drawn("v", draws.NOISE) if self._sensed else 0.0
+
+    def _hit_node(self) -> int:
+        labels, wanted = self.part.problem.labels, self.scenario.node
+        lowest = int(self.network.min(float(labels.min()) if len(labels) else math.inf))
+        if wanted is None:
+            return lowest
+        if not self.network.any((labels == wanted).any()):
+            highest = int(self.network.max(labels.max(initial=lowest)))
+            raise InputError(f"node: the plant has no node {wanted}; it has {lowest} to {highest}")
+        return wanted
+
+    def _perturbation(self, design: Design) -> perturbation.Perturbation:
+        kind, gain = self.scenario.delta, self.size
+        if self.part.problem.settings.uncertainty.criterion == "nu":
+            gain /= self.part.sizes["z"]  # ν measures the sum of the channels' gains
+        if kind == "worst":
+            return perturbation.WorstCase(self.part, design, self.network, gain)
+        if kind == "none":
+            return lambda z, step: np.zeros_like(z)
+        build = perturbation.constant if kind == "constant" else perturbation.varying
+        return build(self.owned("z"), gain, self.scenario.seed)
+
+
+def _peak(values: Floats) -> float:
+    peak = float(abs(values).max(initial=0))
+    return math.inf if math.isnan(peak) else peak
