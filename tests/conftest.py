@@ -31,7 +31,7 @@ def _start(words, ranks=1, env=None, cwd=None):
 
 @pytest.fixture
 def start():
-    """`start(python_arguments, ranks=1, env=None, cwd=None)` gives a Popen that the test outlives."""
+    """`start(python_arguments, ranks=1, env=None, cwd=None)` gives a Popen, ended with the test."""
     started = []
 
     def begin(*args, **options):

@@ -32,6 +32,7 @@ class Archive:
     def __init__(self, folder: Folder, part: Part, network: Network) -> None:
         self.folder, self._part, self._network = folder, part, network
         self.plant_folder = ""
+        self.resumed = False
         self._on_disk: list[tuple[Design, DesignRecord]] = []
 
     def begin(self, ring: bool) -> None:
@@ -50,7 +51,7 @@ class Archive:
         with together(self._network):
             earlier: Progress | StoredResult | None = None
             if CHECKPOINT in found:
-                earlier = self._read_checkpoint()
+                earlier, self.resumed = self._read_checkpoint(), True
             elif SUMMARY in found:
                 stored = open_result(self.folder.path)
                 self._refuse_changes(stored.plant)
@@ -85,6 +86,10 @@ class Archive:
         record = write_design(self.folder.path, self._part, design, self._network)
         self._on_disk.append((design, record))
         return record
+
+    def load(self, record: DesignRecord) -> Design:
+        with together(self._network):
+            return read_design(self.folder.path.absolute(), record, self._part)
 
     def checkpoint(self, progress: Progress) -> None:
         """Raises OSError on all ranks if it cannot be written; the last one is then still whole."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,7 @@ def run(
             folder.refuse_if_taken("choose another folder, or pass --resume or --overwrite")
         with network.phase("set-up"):
             part = distribute(source, network)
-            archive = folder and Archive(folder, part, network)
+            archive = Archive(folder, part, network) if folder else None
             earlier = archive.earlier_run() if archive and resume else None
         if isinstance(earlier, StoredResult):
             console.say(f"{out} is finished already.", "", *verdict(earlier.summary))
@@ -155,6 +155,8 @@ class _Job:
                 record = outcome.design and self.archive.store(outcome.design)
             summary = self._summary(outcome, record.design_folder if record else None)
             stored = folder.commit(summary)
+            if record and self.archive.resumed:  # its taps may stream from a spent checkpoint
+                outcome = replace(outcome, design=self.archive.load(record))
         except OSError as error:
             message = f"{folder.path} cannot hold the result: {error.strerror or error}"
             outcome = Outcome(Status.FAILED, message, outcome.history)

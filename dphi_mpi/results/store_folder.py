@@ -82,9 +82,6 @@ class Folder:
             stored = self._network.rank == 0 and self.record(summary, force=force)
             if self._network.rank == 0 and summary["status"] in FINISHED:
                 (self.path / CHECKPOINT).unlink(missing_ok=True)
-            if self._network.rank == 0:
-                self.in_use.clear()
-                self.sweep()
         return self._network.broadcast(stored)
 
     def record(self, summary: Summary, *, force: bool = False) -> bool:
@@ -125,6 +122,7 @@ def claim(path: Path, network: Network) -> Iterator[Folder]:
                 _lock(path, exits)
                 for draft in path.glob(".draft-" + "[0-9a-f]" * 12):
                     draft.unlink(missing_ok=True)
+                exits.callback(Folder(path, network).sweep)  # by then nothing is in use
         yield folder
 
 

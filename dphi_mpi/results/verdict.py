@@ -30,8 +30,8 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         sentences.append(_worst_gain(summary["worst_gain"], size))
     if lower := summary["beta_lower_bound"]:
         sentences.append(
-            f"Proved: no controller with this horizon and locality has a β below {_down(lower, 6)}, "
-            f"so none has a margin above {_up(1 / lower, 6)}."
+            f"Proved: no controller with this horizon and locality has a β below "
+            f"{_down(lower, 6)}, so none has a margin above {_up(1 / lower, 6)}."
         )
     if nodes := summary.get("limiting_nodes"):
         more = f" and {len(nodes) - _NAMED_NODES} more" if len(nodes) > _NAMED_NODES else ""
