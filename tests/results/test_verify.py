@@ -183,8 +183,7 @@ def test_a_block_proves_its_worst_column_except_under_l1(network):
 
 @pytest.mark.parametrize("ranks", [3, 10])
 def test_every_case_holds_on_several_ranks(on_ranks, ranks):
-    root = Path(__file__).parents[2]
-    on_ranks(ranks, Path(__file__), env={"PYTHONPATH": str(root)}, timeout=300)
+    on_ranks(ranks, Path(__file__), timeout=300)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,25 @@
+"""`dphi export`: a stored controller as plain arrays."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of `dphi run`.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A name ending in .npz or .mat.")],
+) -> None:
+    """Write a controller's taps and scaling as plain arrays, for NumPy, MATLAB or Octave."""
+    from dphi_mpi.cli.verify import stored_design
+    from dphi_mpi.network.environment import launched
+    from dphi_mpi.network.group import Network
+    from dphi_mpi.results.export import export
+
+    if (launch := launched()) and launch.rank > 0:
+        return
+    _, part, design = stored_design(folder, Network())
+    export(part.problem, design, file)
+    print(f"Wrote {file}")

@@ -1,0 +1,88 @@
+"""`dphi verify`: recompute what a result claims."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dphi_mpi.cli.ranks import Ranks, join
+from dphi_mpi.problem.status import InputError, Status
+
+if TYPE_CHECKING:
+    from dphi_mpi.network.group import Network
+    from dphi_mpi.problem.design import Design
+    from dphi_mpi.problem.part import Part
+    from dphi_mpi.problem.settings import Settings
+    from dphi_mpi.results.verify import Verification
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of `dphi run`.")],
+    ranks: Ranks = None,
+) -> None:
+    """Recompute the residual, locality, β and cost of a result from its taps and plant."""
+    network = join(ranks)
+    from dphi_mpi.results.verify import check
+
+    summary, part, design = stored_design(folder, network)
+    found, settings = check(part, design, network), part.problem.settings
+    faults = found.faults + _false_claims(summary, settings, found)
+    if network.rank == 0:
+        for name, value in _figures(found, settings).items():
+            print(f"{name:<19}{value}")
+        print(
+            "\nNot verified:" if faults else "\nVerified: the taps achieve what the summary says."
+        )
+        for fault in faults:
+            print(f"  {fault}")
+    raise typer.Exit(1 if faults else 0)
+
+
+def stored_design(folder: Path, network: Network) -> tuple[dict[str, Any], Part, Design]:
+    """A result's summary, and this rank's share of its problem and controller. Collective."""
+    from dphi_mpi.network.failure import together
+    from dphi_mpi.results.store import open_result
+
+    with together(network):
+        result = open_result(folder)
+    part = result.part(network)
+    with together(network):
+        design = result.design(part)
+    if design is None:
+        raise InputError(f"{folder} holds no controller: its status is {result.summary['status']}")
+    return result.summary, part, design
+
+
+def _figures(found: Verification, settings: Settings) -> dict[str, str]:
+    figures = {
+        "residual": f"{found.residual:.2g}",
+        "non-local taps": str(found.nonlocal_entries),
+        f"beta ({settings.uncertainty.criterion})": f"{found.beta:.9g}",
+        f"cost ({settings.performance.norm})": f"{found.cost:.9g}",
+    }
+    if settings.uncertainty.size is not None:
+        figures["worst gain"] = (
+            "unbounded" if found.worst_gain is None else f"{found.worst_gain:.9g}"
+        )
+    if found.beta_lower_bound is not None:
+        figures["proved lower bound"] = f"{found.beta_lower_bound:.9g}"
+    return figures
+
+
+def _false_claims(summary: dict[str, Any], settings: Settings, found: Verification) -> list[str]:
+    """What the summary says beyond the design's own figures, and is not so."""
+    from dphi_mpi.results.verify import AGREEMENT
+
+    faults, margin = [], summary.get("margin")
+    inverse = isinstance(margin, int | float) and abs(margin * summary["beta"] - 1) <= AGREEMENT
+    if summary["beta"] > 0 and not inverse:
+        faults.append(f"margin is reported as {margin}, which is not 1 / beta")
+    if summary["status"] == Status.SOLVED:
+        algorithm = settings.algorithm
+        targets = ("beta", found.beta, algorithm.beta_max), ("cost", found.cost, algorithm.cost_max)
+        for name, value, target in targets:
+            if target is not None and not value <= target * (1 + AGREEMENT):
+                faults.append(f"the status is solved, but {name} is above {name}_max, {target:g}")
+    return faults
