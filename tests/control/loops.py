@@ -1,6 +1,6 @@
 """Small unstable plants with controllers from the central model, and dense references."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import msgspec
@@ -9,12 +9,16 @@ import numpy as np
 from dphi_mpi.control.scenario import Scenario
 from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.control.trajectory import record
+from dphi_mpi.driver.summary import summarize, usage
 from dphi_mpi.network.group import Network
 from dphi_mpi.network.partition import distribute
+from dphi_mpi.plants.rings import ring
 from dphi_mpi.problem.arrays import sparse
-from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.problem.design import Design, Outcome, Piece, Step
 from dphi_mpi.problem.model import Dynamics, Problem
 from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.status import Status
+from dphi_mpi.results.store import save_result
 
 FEEDBACKS = ["state", "full-control", "output"]
 
@@ -44,6 +48,23 @@ class Loop:
         simulation = Simulation(*self.on(network), network, Scenario(**scenario))
         return record(simulation, signals=True)
 
+    def save(self, folder, status=Status.SOLVED, history=(), ranks=1, **more):
+        """A result folder; without a controller if the status has none."""
+        network = Network()
+        part, design = self.on(network)
+        network.seconds.update({"phi_step": 0.5, "d_step": 0.1})
+        outcome = Outcome(status, "the test's own message")
+        if status not in (Status.INFEASIBLE, Status.FAILED):
+            steps = (*(Step(*row) for row in history), Step(self.beta, self.cost))
+            outcome = replace(outcome, history=steps, design=design)
+        traffic = [
+            usage(part, network) | {"rank": rank, "bytes": 800 * rank, "peers": rank % 3}
+            for rank in range(ranks)
+        ]
+        summary = summarize(outcome, part, ranks, traffic, seconds=0.6, config={}) | more
+        save_result(folder, part, outcome.design, summary, network)
+        return folder
+
     def dense(self, name):
         return self.problem.matrices[name].toarray()
 
@@ -72,8 +93,6 @@ def solved(plant, given=None, **settings):
 
 @cache
 def paper_ring(criterion="l1"):
-    from dphi_mpi.plants.rings import ring
-
     return solved(
         ring(10, 420, 3),
         horizon=30,

@@ -150,11 +150,11 @@ for loop, scenario, expected in cases:
 
 
 @pytest.mark.parametrize("ranks", [3, 10])
-def test_every_partition_simulates_the_same_loop(ranks, on_ranks, tmp_path, pytestconfig):
+def test_every_partition_simulates_the_same_loop(ranks, on_ranks, tmp_path):
     worst = {"delta": "worst", "disturbance": "noise", "steps": 22}
     cases = [(paper_ring(), {"delta": "varying", "node": 7, "steps": 10})]
     cases += [(chain(**shape), worst) for shape in (SHAPES if ranks == 3 else SHAPES[-1:])]
     cases += [(chain("output", nodes=5), {"delta": "constant", "steps": 8})]  # idle ranks
     path = tmp_path / "cases.pickle"
     path.write_bytes(pickle.dumps([(*case, case[0].simulate(**case[1])) for case in cases]))
-    on_ranks(ranks, SAME_ON_EVERY_RANK, path, env={"PYTHONPATH": str(pytestconfig.rootpath)})
+    on_ranks(ranks, SAME_ON_EVERY_RANK, path)

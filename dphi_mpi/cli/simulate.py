@@ -1,0 +1,151 @@
+"""`dphi simulate`: run a stored controller against its plant."""
+
+from __future__ import annotations
+
+import itertools
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from dphi_mpi.cli.ranks import Ranks, join
+from dphi_mpi.problem.status import InputError
+
+if TYPE_CHECKING:
+    from dphi_mpi.control.simulation import Sample, Simulation
+    from dphi_mpi.control.trajectory import Trajectory
+
+_ROWS = 10
+_DELTAS = {
+    "constant": "a constant error",
+    "varying": "an error that changes at every step",
+    "worst": "the worst case, time-varying and with memory,",
+}
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of `dphi run`.")],
+    disturbance: Annotated[
+        Literal["impulse", "noise"],
+        typer.Option(help="A unit impulse on one node, or white noise on all."),
+    ] = "impulse",
+    node: Annotated[
+        int | None, typer.Option(help="Where the impulse hits. Default: the lowest-numbered node.")
+    ] = None,
+    delta: Annotated[
+        Literal["none", "constant", "varying", "worst"],
+        typer.Option(help="The perturbation Δ. `worst` needs criterion l1 without blocks."),
+    ] = "none",
+    size: Annotated[float | None, typer.Option(help="Δ's size, measured as the margin is.")] = None,
+    fraction: Annotated[
+        float | None, typer.Option(help="Δ's size as a share of the margin. Default: 0.95.")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="Default: 2 horizons; 20 with noise or Δ; 200 for `worst`.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="For the noise and for Δ's signs.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE.npz", help="Keep x, u, z and q of every step.")
+    ] = None,
+    ranks: Ranks = None,
+) -> None:
+    """Run the controller against the plant, with each rank as the agent of its own nodes."""
+    network = join(ranks)
+    from dphi_mpi.cli.verify import stored_design
+    from dphi_mpi.control.scenario import Scenario
+    from dphi_mpi.control.simulation import Simulation
+    from dphi_mpi.control.trajectory import record
+    from dphi_mpi.network.failure import together
+
+    scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed)
+    speaks = network.rank == 0
+    with together(network):
+        if out is not None and speaks:
+            _check_target(out)
+    _, part, design = stored_design(folder, network)
+    simulation = Simulation(part, design, network, scenario)
+    table = _table(simulation, design.beta) if speaks else None
+    trajectory = record(simulation, signals=out is not None, watch=table)
+    if speaks:
+        print(f"\n{_conclusion(trajectory, part.problem.settings.horizon)}")
+    with together(network):
+        if out is not None and speaks:
+            _write(out, trajectory)
+
+
+def _table(simulation: Simulation, beta: float) -> Callable[[Sample], None]:
+    """Prints a banner, and then the peaks of each stretch of steps as it ends."""
+    stretch, counter = -(-simulation.steps // _ROWS), itertools.count()
+    samples: list[tuple[float, float]] = []
+
+    def watch(sample: Sample) -> None:
+        if (step := next(counter)) == 0:
+            print(*_banner(simulation, beta), sep="\n")
+            print(f"\n{'steps':>17}  {'peak |x|':>10}  {'peak |u|':>10}")
+        samples.append((sample.peak_x, sample.peak_u))
+        if len(samples) == stretch or step + 1 == simulation.steps or simulation.diverged:
+            span, (x, u) = f"{step + 1 - len(samples)} to {step}", zip(*samples, strict=True)
+            print(f"{span:>17}  {max(x):>10.4g}  {max(u):>10.4g}", flush=True)
+            samples.clear()
+
+    return watch
+
+
+def _banner(simulation: Simulation, beta: float) -> list[str]:
+    scenario, settings = simulation.scenario, simulation.part.problem.settings
+    disturbance = f"a unit impulse on node {simulation.node}"
+    if scenario.disturbance == "noise":
+        disturbance = f"white noise on every node, seed {scenario.seed}"
+    delta = "none"
+    if scenario.delta != "none":
+        summed = settings.uncertainty.criterion == "nu"
+        measure = "summed over all channels" if summed else "on each channel"
+        delta = (
+            f"{_DELTAS[scenario.delta]} of {simulation.size:.4g} {measure}:"
+            f" {simulation.size * beta:.3g} times the margin"
+        )
+    return [f"disturbance  {disturbance}", f"Δ            {delta}"]
+
+
+def _conclusion(trajectory: Trajectory, horizon: int) -> str:
+    """What was seen. A simulation that has not diverged proves nothing, so it claims nothing."""
+    peaks = trajectory.peak_x
+    last, peak = len(peaks) - 1, peaks.max()
+    if trajectory.diverged:
+        return f"Diverged: |x| reached {peak:.3g} at step {last}, and the simulation was stopped."
+    quiet = int((peaks > 1e-6 * peak).nonzero()[0].max(initial=-1)) + 1
+    if 0 < quiet <= last:
+        return f"Died out: |x| peaked at {peak:.4g}, and is a millionth of that from step {quiet}."
+    if (half := len(peaks) // 2) > horizon and peak > 2 * peaks[:half].max():
+        growth = peak / peaks[:half].max()
+        return f"Still growing: |x| rose {growth:.3g}-fold in the second half, to {peak:.4g}."
+    return f"Bounded over these {len(peaks):,} steps: |x| stayed within {peak:.4g}."
+
+
+def _check_target(path: Path) -> None:
+    """Find out before the simulation that its record has a place, and will destroy nothing."""
+    import zipfile
+
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"--out {path}: the name must end in .npz")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+        if path.exists():
+            with zipfile.ZipFile(path) as archive:
+                archive.getinfo("peak_x.npy")
+    except (zipfile.BadZipFile, KeyError):
+        raise InputError(f"--out {path}: exists and is not a simulation; choose another") from None
+    except OSError as error:
+        raise InputError(f"--out {path}: cannot be written: {error.strerror}") from None
+
+
+def _write(path: Path, trajectory: Trajectory) -> None:
+    import numpy as np
+
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        draft = Path(scratch, "draft.npz")
+        np.savez(draft, **vars(trajectory))
+        draft.replace(path)
+    print(f"Wrote {path}")

@@ -1,0 +1,130 @@
+"""The figures of one run: a contained disturbance, the limiting nodes, and the ranks' work."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, PercentFormatter
+
+from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, panels, whole_ticks
+from dphi_mpi.report.survey import Containment, Limits
+
+MOST_BARS = 60  # past this many, bars merge into an outline
+MOST_BINS = 400
+LISTED = 10  # nodes in the ranking
+FAINTEST = 1e-4  # of the impulse
+
+
+def heat_map(figure: Figure, response: Containment) -> None:
+    figure.set_figheight(2.7)
+    _, *controlled = response.panels.values()
+    top = max(10.0, *(panel.max() for panel in controlled))
+    colours = colormaps["magma_r"](np.linspace(0.02, 0.92, 256))
+    shades = ListedColormap(colours).with_extremes(under="white")
+    rows, steps = response.distance, controlled[0].shape[1]
+    grid = panels(figure, len(response.panels), sharey=True)
+    for axes, (title, values) in zip(grid, response.panels.items(), strict=True):
+        image = axes.imshow(
+            values.clip(FAINTEST / 10, 10 * top),
+            cmap=shades,
+            norm=LogNorm(FAINTEST, top),
+            aspect="auto",
+            interpolation="nearest",
+            origin="lower",
+            extent=(-0.5, steps - 0.5, rows[0] - 0.5, rows[-1] + 0.5),
+        )
+        if axes is not grid[0]:
+            reach = min(response.hops, abs(rows).max() + 1) + 0.5
+            end = response.horizon + 0.5
+            outline = [-0.5, end, end, -0.5], [reach, reach, -reach, -reach]
+            axes.plot(*outline, "--", color=MUTED, linewidth=1, scalex=False, scaley=False)
+        axes.grid(False)
+        axes.spines[:].set_visible(True)
+        axes.set(title=title, xlabel="step")
+        whole_ticks(axes.xaxis, 5)
+        whole_ticks(axes.yaxis, 11)
+        axes.yaxis.set_major_formatter(lambda hops, _: f"{abs(hops):.0f}")
+    grid[0].set_ylabel(f"hops from node {response.node}")
+    figure.colorbar(image, ax=grid, label="magnitude", extend="both", pad=0.015, aspect=18)
+
+
+def limiting_nodes(figure: Figure, limits: Limits) -> None:
+    figure.set_figheight(2.9)
+    along, ranking = figure.subplots(1, 2, width_ratios=[2.3, 1])
+    count, named = len(limits.weight), np.isin(limits.labels, limits.named)
+    edges = np.unique(np.linspace(0, count, MOST_BINS + 1).astype(int))
+    weight = np.maximum.reduceat(limits.weight, edges[:-1])
+    marked = np.logical_or.reduceat(named, edges[:-1])
+    _bars(along, edges, 0 * weight, weight * ~marked, color=BLUE)
+    _bars(along, edges, 0 * weight, weight * marked, color=RED)
+    whole_ticks(along.xaxis, 10 if count <= 1000 else 6)
+    along.xaxis.set_major_formatter(
+        lambda at, _: str(limits.labels[int(at)]) if 0 <= at < count else ""
+    )
+    along.yaxis.set_major_formatter(PercentFormatter(1))
+    binned = f" (the largest of every {count / MOST_BINS:,.0f})" if count >= 2 * MOST_BINS else ""
+    along.set(title="All nodes", xlabel="node" + binned, ylabel="weight in the worst feedback")
+    along.set_ylim(0, 1.04)
+
+    top = limits.heaviest(LISTED)
+    ranking.barh(
+        np.arange(len(top)), limits.weight[top], 0.7, color=np.where(named[top], RED, BLUE)
+    )
+    ranking.set_yticks(np.arange(len(top)), [f"node {label}" for label in limits.labels[top]])
+    ranking.set(title="The heaviest", xlim=(0, 1.04), ylim=(LISTED - 0.4, -0.6))
+    ranking.xaxis.set_major_formatter(PercentFormatter(1))
+    ranking.grid(axis="y", visible=False)
+
+
+def rank_work(figure: Figure, traffic: Sequence[dict[str, Any]]) -> None:
+    phases = list(dict.fromkeys(phase for rank in traffic for phase in rank["seconds"]))
+    seconds = np.array([[rank["seconds"].get(phase, 0) for rank in traffic] for phase in phases])
+    names = [_phase_name(phase) for phase in phases]
+    colours = [COLOURS[index % len(COLOURS)] for index in range(len(phases))]
+    if len(traffic) == 1:
+        figure.set_figheight(0.8 + 0.27 * len(phases))
+        axes = figure.subplots()
+        bars = axes.barh(names, seconds[:, 0], 0.7, color=colours)
+        axes.bar_label(bars, fmt="{:.3g} s", padding=3, color=MUTED)
+        axes.invert_yaxis()
+        axes.grid(axis="y", visible=False)
+        axes.set(xlabel="seconds", xmargin=0.1)
+        return
+    figure.set_figheight(3.0)
+    time, sent, peers = panels(figure, 3)
+    edges, ends = np.arange(len(traffic) + 1), seconds.cumsum(axis=0)
+    for name, colour, spent, end in zip(names, colours, seconds, ends, strict=True):
+        _bars(time, edges, end - spent, end, color=colour, label=name)
+    time.set(title="Time", ylabel="seconds")
+    figure.legend(loc="outside lower left", ncols=len(phases), handlelength=1, columnspacing=1.2)
+    for axes, key, title in ((sent, "bytes", "Data sent"), (peers, "peers", "Ranks sent to")):
+        values = np.array([rank[key] for rank in traffic], float)
+        _bars(axes, edges, 0 * values, values, color=MUTED)
+        axes.set(title=title, ylim=(0, 1.05 * max(1, values.max())))
+    sent.yaxis.set_major_formatter(EngFormatter("B"))
+    whole_ticks(peers.yaxis)
+    for axes in (time, sent, peers):
+        whole_ticks(axes.xaxis, 5)
+        axes.set_xlabel("rank")
+
+
+def _phase_name(phase: str) -> str:
+    names = {"phi_step": "Φ step", "d_step": "D step"}
+    return names.get(phase, phase.replace("_", " "))
+
+
+def _bars(axes: Axes, edges: Any, low: Floats, high: Floats, **look: Any) -> None:
+    """Bars between whole-numbered edges: apart if they are few, else one quick outline."""
+    if len(high) <= MOST_BARS:
+        axes.bar(edges[:-1], high - low, 0.75, low, **look)
+    else:
+        axes.stairs(high, edges - 0.5, baseline=low, fill=True, **look)
+    axes.set_xlim(edges[0] - 0.6, edges[-1] - 0.4)
+    axes.grid(axis="x", visible=False)

@@ -1,0 +1,192 @@
+"""The report: one self-contained HTML page, and its figures as PNG files."""
+
+from __future__ import annotations
+
+import base64
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import yaml
+from matplotlib.figure import Figure
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.status import InputError
+from dphi_mpi.report import curves, details
+from dphi_mpi.report.style import CRITERIA, png
+from dphi_mpi.report.survey import Survey, survey
+from dphi_mpi.results.store import open_result
+from dphi_mpi.results.verdict import verdict
+
+_OUR_FIGURE = re.compile(r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ranks)\.png")
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A figure on the page."""
+
+    file: str
+    title: str
+    caption: str
+    image: bytes
+
+    @property
+    def encoded(self) -> str:
+        return base64.b64encode(self.image).decode()
+
+
+def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
+    """Write the page and, in the folder that `figure_folder` names, its figures.
+
+    `out` is the page, or a folder for it. By default one result's page goes into that result's
+    folder, and a comparison into the working directory.
+    """
+    if not folders:
+        raise InputError("a report needs at least one result folder")
+    page = out or (folders[0] if len(folders) == 1 else Path())
+    if page.suffix.lower() not in (".html", ".htm"):
+        page /= "report.html"
+    text, figures = render([read_survey(folder) for folder in folders])
+    try:
+        figure_folder(page).mkdir(parents=True, exist_ok=True)
+        for old in figure_folder(page).iterdir():
+            if _OUR_FIGURE.fullmatch(old.name):
+                old.unlink()
+        for shown in figures:
+            (figure_folder(page) / shown.file).write_bytes(shown.image)
+        page.write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"{page}: cannot write the report: {error.strerror}") from error
+    return page
+
+
+def figure_folder(page: Path) -> Path:
+    return page.with_name(page.stem + "-figures")
+
+
+def read_survey(folder: Path) -> Survey:
+    stored = open_result(folder)
+    name = str(folder).encode(errors="replace").decode() if folder.name else folder.resolve().name
+    if stored.summary["beta"] is None:
+        return Survey(name, stored.summary)
+    part = stored.part(Network())
+    design = stored.design(part)
+    assert design is not None
+    return survey(name, stored.summary, part, design)
+
+
+def render(runs: Sequence[Survey]) -> tuple[str, list[Shown]]:
+    """The page's text, and the figures in it."""
+    shared = list(_comparisons([run for run in runs if run.summary["beta"] is not None]))
+    sections = [
+        _section(run, f"{index}-" if len(runs) > 1 else "") for index, run in enumerate(runs, 1)
+    ]
+    facts = [section["facts"] for section in sections]
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    template = files("dphi_mpi.report").joinpath("page.html").read_text(encoding="utf-8")
+    text = environment.from_string(template).render(
+        title=runs[0].name if len(runs) == 1 else f"{len(runs)} runs compared",
+        runs=sections,
+        figures=shared,
+        columns=[label for label in facts[0] if any(each[label] for each in facts)],
+    )
+    return text.lstrip(), shared + [shown for each in sections for shown in each["figures"]]
+
+
+def _shown(name: str, title: str, caption: str, draw: Callable[..., None], data: Any) -> Shown:
+    def drawing(figure: Figure) -> None:
+        draw(figure, data)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the name in full
+        return Shown(name + ".png", title, caption, png(drawing))
+
+
+def _comparisons(runs: Sequence[Survey]) -> Iterator[Shown]:
+    if not runs:
+        return
+    caption = "Each point is an iteration, and the ring marks the controller that was kept."
+    caption += " Further right is more robust; further down is cheaper."
+    if any(run.reference for run in runs):
+        caption += (
+            " A star is the centralised optimal controller, which knows no locality and no"
+            " horizon, with the margin of its best scaling."
+        )
+    if len({run.criterion for run in runs}) > 1:
+        caption += " Each criterion measures Δ in its own way: compare within a panel only."
+    yield _shown("trade-off", "Cost against margin", caption, curves.trade_off, runs)
+    caption = "The loop is stable for every Δ smaller than 1/β, so lower is better."
+    yield _shown("beta", "β per iteration", caption, curves.convergence, runs)
+
+
+def _section(run: Survey, prefix: str) -> dict[str, Any]:
+    summary, sentences = run.summary, verdict(run.summary)
+    config = {"config": summary["config"], "versions": summary["versions"]}
+    return {
+        "name": run.name,
+        "status": summary["status"],
+        "verdict": sentences,
+        "headline": sentences[0 if summary["beta"] is None else 1],  # else the guarantee
+        "notes": [note for note in summary["notes"] if note not in sentences],
+        "facts": _facts(run),
+        "figures": list(_details(run, prefix)),
+        "config": yaml.safe_dump(config, allow_unicode=True, sort_keys=False),
+    }
+
+
+def _facts(run: Survey) -> dict[str, str | None]:
+    summary = run.summary
+
+    def number(key: str, digits: int = 4) -> str | None:
+        return None if summary[key] is None else f"{summary[key]:,.{digits}g}"
+
+    return {
+        "criterion": CRITERIA[run.criterion],
+        "margin": number("margin"),
+        "β": number("beta"),
+        "lower bound on β": number("beta_lower_bound"),
+        "cost": number("cost", 8 if (summary["cost"] or 0) >= 1e6 else 6),
+        "worst gain": number("worst_gain"),
+        "method": summary["settings"]["algorithm"]["method"],
+        "iterations": f"{summary['iterations']:,}",
+        "nodes": f"{summary['sizes']['node']:,}",
+        "ranks": f"{summary['ranks']:,}",
+        "seconds": f"{summary['seconds']:,.1f}",
+    }
+
+
+def _details(run: Survey, prefix: str) -> Iterator[Shown]:
+    if response := run.containment:
+        caption = (
+            f"A unit impulse hits every state of node {response.node}. Each cell is the largest"
+            " magnitude at that distance and step. The dashed line is the controller's locality"
+            " and horizon: outside it the response is zero."
+        )
+        title = "A disturbance is contained"
+        yield _shown(prefix + "containment", title, caption, details.heat_map, response)
+    if (limits := run.limits) and limits.weight.any():
+        caption = (
+            "How much of the strongest feedback from Δ back to Δ passes through each node, under"
+            " this controller. The margin is most sensitive to the uncertainty at the tall bars."
+        )
+        if limits.named:
+            caption += " The nodes that the verdict names are orange."
+        title = "The nodes that limit the margin"
+        yield _shown(prefix + "limiting-nodes", title, caption, details.limiting_nodes, limits)
+    traffic = run.summary["traffic"]
+    if any(rank["seconds"] for rank in traffic):
+        caption = "One rank did all the work, so nothing was sent."
+        if len(traffic) > 1:
+            caption = (
+                f"A rank sent up to {max(rank['messages'] for rank in traffic):,} messages to its"
+                " neighbours. The exchange phase includes waiting for slower ranks."
+            )
+        title = "Time and traffic per rank"
+        yield _shown(prefix + "ranks", title, caption, details.rank_work, traffic)

@@ -1,0 +1,69 @@
+"""The look that all figures share."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+INK, MUTED, RULE = "#1c2430", "#667085", "#d5dae1"
+# Okabe and Ito's colours, which readers with any colour vision tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+BLUE, RED = COLOURS[:2]
+MARKERS = "os^DvP"
+WIDTH = 9.0  # inches
+CRITERIA = {"nu": "ν", "l1": "L1", "linf": "L∞"}
+
+_LOOK: dict[str, Any] = {
+    "font.size": 9.5,
+    "text.color": INK,
+    "figure.constrained_layout.use": True,
+    "figure.constrained_layout.wspace": 0.04,
+    "axes.edgecolor": MUTED,
+    "axes.labelcolor": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.titleweight": "bold",
+    "axes.formatter.useoffset": False,
+    "grid.color": RULE,
+    "grid.linewidth": 0.5,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 3.5,
+}
+
+
+def png(draw: Callable[[Figure], None], dpi: int = 170) -> bytes:
+    """A drawing as a PNG file. It neither reads nor changes the user's matplotlib settings."""
+    with matplotlib.style.context(["default", _LOOK]):
+        figure, file = Figure(figsize=(WIDTH, 3.2)), io.BytesIO()
+        draw(figure)
+        figure.savefig(file, format="png", dpi=dpi, metadata={"Software": None})
+    return file.getvalue()
+
+
+def whole_ticks(axis: Any, most: int = 8) -> None:
+    axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
+    axis.set_major_formatter("{x:,.0f}")
+
+
+def panels(figure: Figure, count: int, across: int = 3, **options: Any) -> list[Axes]:
+    """A grid of `count` axes, with the figure made as tall as its rows."""
+    across = min(across, count)
+    rows = -(-count // across)
+    figure.set_figheight(figure.get_figheight() * rows)
+    grid = list(figure.subplots(rows, across, squeeze=False, **options).flat)
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]

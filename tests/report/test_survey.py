@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import sparse
+from dphi_mpi.problem.model import Dynamics, Problem
+from dphi_mpi.report.reference import reference
+from dphi_mpi.report.survey import containment, path_weights, scaled_magnitude
+from tests.control.loops import FEEDBACKS, chain, paper_ring, solved
+
+
+@pytest.mark.parametrize(("criterion", "beta"), [("nu", 3.3973), ("l1", 9.7700)])
+def test_the_lqr_of_the_papers_ring(criterion, beta):
+    found = reference(paper_ring(criterion).problem)
+    assert (found.cost, found.beta) == pytest.approx((950.919, beta), rel=2e-5)
+
+
+@pytest.mark.parametrize("feedback", FEEDBACKS)
+def test_the_reference_is_the_limit_of_a_long_horizon_without_locality(feedback):
+    loop = chain(feedback, nodes=3, horizon=40, noise=0 if feedback == "state" else 0.3)
+    found = reference(loop.problem)
+    assert (found.cost, found.beta) == pytest.approx((loop.cost, loop.beta), rel=1e-4)
+
+
+def test_a_plant_that_cannot_be_stabilised_has_no_reference():
+    a, b = sparse(np.diag([2.0, 2.0])), sparse([[1.0], [0.0]])
+    plant = Dynamics(a, b, sparse(np.eye(2)), np.arange(2))
+    assert reference(Problem.build(plant, paper_ring().problem.settings)) is None
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("feedback", FEEDBACKS)
+def test_the_magnitude_is_the_central_models(feedback, coupled):
+    loop = chain(feedback, coupled=coupled)
+    expected = loop.scaling[:, None] * loop.magnitude / loop.scaling
+    assert np.allclose(scaled_magnitude(*loop.on(Network())).toarray(), expected)
+
+
+def test_the_l1_weights_are_the_sensitivities_of_the_radius():
+    loop, step = paper_ring(), 1e-6
+    changes = [
+        abs(np.linalg.eigvals(loop.magnitude * (1 + step * unit))).max() - loop.radius
+        for unit in np.eye(10)
+    ]
+    weights = path_weights(scaled_magnitude(*loop.on(Network())), "l1")
+    assert np.allclose(weights, changes / max(changes), atol=0.02)
+
+
+def test_the_nu_weights_mark_the_heaviest_cycle_and_not_the_largest_entry():
+    magnitude = np.diag([1.0, 1, 1, 1, 1.5]) + np.diag([9.0, 0, 0, 0], 1)
+    magnitude[[1, 2, 3], [2, 3, 1]] = 2
+    weights = path_weights(sparse(magnitude), "nu")
+    assert np.allclose(weights, [0, 1, 1, 1, 0], atol=1e-3)
+
+
+def test_the_heat_map_is_the_simulated_response_along_the_line():
+    loop = chain("output")
+    response, run = containment(*loop.on(Network()), 6), loop.simulate(node=106, steps=10)
+    assert response.distance.tolist() == list(range(-5, 6))
+    expected = abs(run.x).reshape(10, 12, 2).max(axis=2).T[1:]
+    loose, held, effort = response.panels.values()
+    assert np.allclose(held, expected, atol=1e-7)
+    assert np.allclose(effort, abs(run.u).T[1:], atol=1e-7)
+    assert loose[1:-1, -1].min() > 1e-3
+
+
+def test_the_heat_map_of_a_hub_counts_hops_outwards():
+    a = 0.5 * np.eye(5)
+    a[0, 1:] = a[1:, 0] = 0.3
+    plant = Dynamics(sparse(a), sparse(np.eye(5)), sparse(np.eye(5)), np.arange(5))
+    loop = solved(plant, horizon=3, locality={"hops": 1}, uncertainty={"criterion": "nu"})
+    response = containment(*loop.on(Network()), 2)
+    assert response.distance.tolist() == [0, 1, 2]
+    assert response.panels["State, with this controller"].any(axis=1).tolist() == [1, 1, 0]
