@@ -32,7 +32,7 @@ install() { "$python" -m pip install --quiet --disable-pip-version-check "$@" >&
 # What a finished set-up depends on.
 state() { cksum <"$root/pyproject.toml"; printf '%s\n' "$root" "$(launcher)"; }
 
-# set_up [EXTRA]: does nothing if it has run to its end before, and the state is the same.
+# set_up EXTRA, which may be empty: does nothing if it has run to its end before, and the state is the same.
 set_up() {
     stamp=$venv/.dphi-ready${1:+-$1}
     if [ -x "$python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$(state)" ]; then return; fi

@@ -8,7 +8,7 @@ from typing import NamedTuple
 # The innermost launcher comes first: an mpirun inside a Slurm job leaves Slurm's variables set.
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("a PMI launcher, such as MPICH's mpiexec", "PMI_RANK", "PMI_SIZE"),
+    ("MPICH's mpiexec or another PMI launcher", "PMI_RANK", "PMI_SIZE"),
     ("Slurm's srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 THREAD_VARIABLES = (

@@ -1,0 +1,63 @@
+"""`python recorded.py OUT JSON`: a run per list of overrides, with a log of all its MPI calls."""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from dphi_mpi.cli.config import load_config
+from dphi_mpi.driver import run as driver
+from dphi_mpi.driver.watcher import Watcher
+from dphi_mpi.network.launch import world
+from tests.driver.jobs import RING
+
+calls = []
+
+
+class Recorder:
+    """Stands in for a communicator, and for each one that is made from it."""
+
+    def __init__(self, real):
+        self._real = real
+
+    def __getattr__(self, name):
+        def call(*arguments, **options):
+            entry = {"name": name}
+            if name == "Neighbor_alltoallv":
+                array, (counts, _) = arguments[0]
+                targets = zip(self._real.outedges, counts, strict=True)
+                entry["to"] = {rank: count * array.itemsize for rank, count in targets}
+            elif arguments:
+                first = arguments[0]
+                entry["bytes"] = (
+                    first.nbytes if isinstance(first, np.ndarray) else len(pickle.dumps(first))
+                )
+            calls.append(entry)
+            result = getattr(self._real, name)(*arguments, **options)
+            return Recorder(result) if isinstance(result, MPI.Comm) else result
+
+        return call
+
+
+def marking(function, mark):
+    def marked(*arguments):
+        calls.append({"name": mark})
+        return function(*arguments)
+
+    return marked
+
+
+rank = MPI.COMM_WORLD.Get_rank()
+MPI.COMM_WORLD = Recorder(MPI.COMM_WORLD)
+Watcher.iterated = marking(Watcher.iterated, "iterated")
+driver.solve = marking(driver.solve, "solve")
+out = Path(sys.argv[1])
+for number, overrides in enumerate(json.loads(sys.argv[2])):
+    calls.clear()
+    config = load_config(RING, overrides)
+    folder = out / str(number)
+    driver.run(config.source, world(), out=folder, resolved={}, checkpoint_every=np.inf)
+    (folder / f"calls-{rank}.json").write_text(json.dumps(calls))

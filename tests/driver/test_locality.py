@@ -1,0 +1,54 @@
+"""Every MPI call of a run with one node on each of ten ranks."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.driver.jobs import summary
+
+CASES = {
+    "nu": ["algorithm.beta_max=3.1"],
+    "linf": ["uncertainty.criterion=linf", "algorithm.beta_max=5.4"],
+    "l1": ["uncertainty.criterion=l1", "algorithm.beta_max=5.5"],
+    "output": ["feedback=output", "horizon=8", "algorithm.max_iterations=2"],
+}
+HOPS = 2
+FEW_SCALARS = 8 * 32  # bytes
+
+
+@pytest.fixture(scope="module")
+def recordings(on_ranks, tmp_path_factory):
+    out = tmp_path_factory.mktemp("recorded")
+    on_ranks(10, Path(__file__).with_name("recorded.py"), out, json.dumps(list(CASES.values())))
+    return {name: out / str(number) for number, name in enumerate(CASES)}
+
+
+def distance(one, other):
+    return min((one - int(other)) % 10, (int(other) - one) % 10)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_arrays_go_only_to_neighbours_inside_the_loop(recordings, case):
+    for rank in range(10):
+        calls = summary(recordings[case], f"calls-{rank}.json")
+        names = [call["name"] for call in calls]
+        assert names.count("iterated") >= 2
+        loop = calls[names.index("solve") : len(names) - names[::-1].index("iterated")]
+        kinds = {call["name"] for call in loop} - {"solve", "iterated"}
+        assert kinds == {"Neighbor_alltoallv", "Allreduce"}
+        assert max(call.get("bytes", 0) for call in loop) <= FEW_SCALARS
+        reached = {peer for call in loop for peer, size in call.get("to", {}).items() if size > 8}
+        assert reached
+        assert max(distance(rank, peer) for peer in reached) <= HOPS + 1
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_summary_counts_what_was_sent(recordings, case):
+    for rank, counted in enumerate(summary(recordings[case])["traffic"]):
+        calls = summary(recordings[case], f"calls-{rank}.json")
+        sent = [(peer, n) for call in calls for peer, n in call.get("to", {}).items() if n]
+        assert (counted["rank"], counted["nodes"]) == (rank, 1)
+        assert counted["messages"] == len(sent)
+        assert counted["bytes"] == sum(size for _, size in sent)
+        assert counted["peers"] == len({peer for peer, _ in sent}) <= 2 * (HOPS + 1)

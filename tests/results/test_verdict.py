@@ -1,0 +1,65 @@
+import re
+
+import numpy as np
+import pytest
+
+from dphi_mpi.results.verdict import verdict
+
+
+def words(beta=2.0, method="nominal", uncertainty=None, **figures):
+    summary = {
+        "status": "solved",
+        "message": "the target is met",
+        "beta": beta,
+        "cost": 10.0,
+        "beta_lower_bound": None,
+        "worst_gain": None,
+        "limiting_nodes": [],
+        "settings": {
+            "uncertainty": {"criterion": "l1", **(uncertainty or {})},
+            "performance": {"norm": "h2"},
+            "algorithm": {"method": method},
+        },
+    }
+    return " ".join(verdict(summary | figures))
+
+
+@pytest.mark.parametrize(
+    ("uncertainty", "promise"),
+    [
+        ({"criterion": "nu"}, "the sum of the gains of all channels is at most 0.4004"),
+        ({"criterion": "l1"}, "peak-to-peak gain of each channel is at most 0.4004"),
+        ({"criterion": "linf", "blocks": "node"}, "of each node is at most 0.4004"),
+        ({"criterion": "linf", "channels": "lines"}, "any error up to 40% on every line"),
+        ({"criterion": "nu", "channels": "lines"}, "sum over all lines is at most 40%"),
+    ],
+)
+def test_each_criterion_promises_its_own_thing(uncertainty, promise):
+    assert promise in words(2.497, uncertainty=uncertainty)
+
+
+def test_no_figure_is_rounded_to_promise_more():
+    for value in [2.5, 1.0, 0.1, *10 ** np.random.default_rng(0).uniform(-7, 7, 200)]:
+        text = words(value, uncertainty={"size": 0.1}, worst_gain=value, beta_lower_bound=value)
+        number = r"([\d.]*\d(?:e[-+]\d+)?)"
+        margin, gain = map(float, re.findall(f"at most {number}", text))
+        assert 0.998 / value < margin < 1 / value
+        assert value <= gain < 1.001 * value
+        assert 0.999 * value < float(re.search(f"β below {number}", text)[1]) <= value
+        assert float(re.search(f"margin above {number}", text)[1]) >= 1 / value
+        lines = words(value, uncertainty={"channels": "lines"})
+        assert 98 / value < float(re.search(f"up to {number}%", lines)[1]) < 100 / value
+
+
+def test_no_controller_means_no_promise():
+    text = words(None, status="infeasible", message="node 3 needs another hop")
+    assert text == "Infeasible: node 3 needs another hop."
+
+
+def test_the_caveats_are_said():
+    assert "local optimum" in words(method="best-cost")
+    assert "local search" in words(method="best-margin")
+    assert "local search" not in words(method="best-margin", beta_lower_bound=1.999)
+    assert "no bound" in words(uncertainty={"size": 3})
+    assert "nodes 9, 8, 7, 6, 5, 4, 3, 2 and 2 more" in words(limiting_nodes=range(9, -1, -1))
+    assert "any Δ:" in words(0.0)
