@@ -43,7 +43,12 @@ class Config:
 
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
     """The problem in a config file, after overrides of the form `key.path=value`."""
-    return build_config(read_tree(path, overrides), path)
+    tree = read_tree(path, overrides)
+    with located(path):
+        resolved = resolve(tree, path.parent)
+        plant = msgspec.convert(resolved["plant"], PlantChoice)
+        rest = {key: resolved[key] for key in Settings.__struct_fields__}
+        return Config(build_source(plant, msgspec.convert(rest, Settings)), resolved)
 
 
 def read_tree(path: Path, overrides: Sequence[str] = ()) -> Tree:
@@ -62,19 +67,14 @@ def read_tree(path: Path, overrides: Sequence[str] = ()) -> Tree:
     return tree
 
 
-def build_config(tree: Tree, path: Path) -> Config:
-    """Check the keys of the config at `path`, and read its files. A `sweep` section is left out."""
-    tree = copy.deepcopy({key: value for key, value in tree.items() if key != "sweep"})
-    with located(path):
-        parse(tree, _Document)  # a misspelt key is reported before a file that it leaves missing
-        for keys, holder in path_holders(tree):
-            with located(".".join(keys)):
-                holder[keys[-1]] = str(_existing(holder[keys[-1]], path.parent))
-        parts = msgspec.structs.asdict(parse(tree, _Document))
-        plant = parts.pop("plant")
-        settings = Settings(**parts)
-        source = build_source(plant, settings)
-    return Config(source, {"plant": msgspec.to_builtins(plant), **msgspec.to_builtins(settings)})
+def resolve(tree: Tree, folder: Path) -> Tree:
+    """Check each key, fill in the defaults and find the files. A `sweep` section is left out."""
+    document = parse({key: tree[key] for key in tree if key != "sweep"}, _Document)
+    resolved = {"plant": None} | msgspec.to_builtins(document)
+    for keys, holder in path_holders(resolved):
+        with located(".".join(keys)):
+            holder[keys[-1]] = str(_existing(holder[keys[-1]], folder))
+    return resolved
 
 
 def with_value(tree: Tree, key: str, value: Any) -> Tree:
@@ -82,8 +82,6 @@ def with_value(tree: Tree, key: str, value: Any) -> Tree:
     keys = [part.strip() for part in key.split(".")]
     if not all(keys):
         raise InputError(f"{key!r} is not a key such as locality.hops")
-    if keys[0] == "sweep" and len(keys) > 1:
-        keys = ["sweep", ".".join(keys[1:])]
     tree = holder = copy.deepcopy(tree)
     for part in keys[:-1]:
         if not isinstance(holder.get(part), dict):
@@ -104,8 +102,6 @@ def typed_value(key: str, text: str, folder: Path) -> Any:
         value = text  # a file's name may hold # or :
     else:
         value = parse_yaml(text)
-    if keys[0] == "sweep":
-        return value
     tree = with_value({}, key, value)
     for path_keys, holder in path_holders(tree):
         name = holder[path_keys[-1]]

@@ -25,6 +25,7 @@ Loaders = dict[str, Callable[[], Any]]
 
 _TABLES = (".csv", ".tsv", ".txt")
 _SINGLE = (*_TABLES, ".mtx", ".npy", ".npz")
+_INDEX_PARTS = {"indices", "indptr", "row", "col", "coords", "offsets"}
 _FORMATS = ".npz, .mat, .npy, .mtx or .csv"
 
 
@@ -167,8 +168,7 @@ def _npz(path: Path, limits: Limits) -> Loaders:
     loaders: Loaders = {name: partial(dense, name) for name in members}
     for prefix in (name.removesuffix("data") for name in members if name.endswith("data")):
         if prefix[-1:] in ("", "_") and prefix + "shape" in members:
-            keys = ("data", "shape", "format", "indices", "indptr", "row", "col", "coords")
-            keys += ("offsets", "_is_array")  # type: ignore[assignment]
+            keys = ("data", "shape", "format", "_is_array", *_INDEX_PARTS)
             parts = {key: loaders.pop(prefix + key) for key in keys if prefix + key in loaders}
             name = prefix[:-1] or path.stem
             loaders[name] = partial(_assemble, name, parts, limits)
@@ -179,7 +179,7 @@ def _assemble(name: str, loaders: Loaders, limits: Limits) -> Any:
     part = {key: load() for key, load in loaders.items()}
     shape = tuple(int(length) for length in part["shape"])
     require_room(name, 8 * max(shape), limits)
-    for key in part.keys() & {"indices", "indptr", "row", "col", "coords", "offsets"}:
+    for key in part.keys() & _INDEX_PARTS:
         if (part[key] != part[key].astype(np.int64)).any():
             raise InputError(f"{name}_{key} must hold whole numbers")
     if "coords" in part or {"row", "col"} <= part.keys():

@@ -98,7 +98,7 @@ def _step_errors(a: Sparse, b: Sparse) -> tuple[float, float]:
             return (expm_multiply(generator.T, vector) - euler.T @ vector) * columns
 
         error = LinearOperator((size, size), apply, apply_transposed, dtype=np.float64)
-        scale = max(1.0, abs(euler[:states]).sum(axis=0)[columns].max())
+        scale = abs(euler[:states]).sum(axis=0)[columns].max() or 1.0
         return float(onenormest(error, t=1) / scale)  # t = 1 draws no random numbers
 
     return relative_error(is_state), relative_error(~is_state)

@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from itertools import chain, dropwhile
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +17,11 @@ from dphi_mpi.problem.status import InputError
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_TYPOGRAPHY |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _NUMERIC = re.compile(r"[-+]?([.,]?\d[\d.,' ]*([eE][-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_NO_VALUE = re.compile(r"#[A-Z/0]+[!?]|#?N/A|n/a|NA")  # such as #DIV/0!
 _COMPLEX = re.compile(r"\(?[-+\d.,eE ]*\d[ij]\)?")
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # decimals, or thousands
 _GROUPED = {
     decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}' ]\d{{3}})+([{decimal}]\d*)?")
     for decimal, group in (".,", ",.")
@@ -40,12 +44,10 @@ def parse_csv(text: str, square: bool = False) -> Sparse:
     decimal = _decimal_mark(text, separator)
     columns, values, width = [], [], None
     for line, cells in _body(text, separator):
-        width = width or len(cells)
-        if len(cells) != width:
-            raise InputError(
-                f"line {line} has {len(cells)} numbers where the first row has {width}"
-            )
         row = np.array([0.0 if cell == "0" else _number(cell, decimal, line) for cell in cells])
+        width = len(row) if width is None else width
+        if len(row) != width:
+            raise InputError(f"line {line} has {len(row)} numbers where the first row has {width}")
         columns.append(np.flatnonzero(row))
         values.append(row[columns[-1]])
     if width is None:
@@ -62,8 +64,12 @@ def _last_line(text: str) -> str:
 
 
 def _is_comment(line: str) -> bool:
-    """A spreadsheet's errors, such as #DIV/0! and #N/A, are not comments."""
-    return bool(re.match(r'\s*"?(%|#(?![A-Z/0]+[!?]|N/A))', line))
+    start = line.lstrip(' \t"')
+    return start.startswith(("#", "%")) and not _NO_VALUE.match(start)
+
+
+def _is_heading(row: Row) -> bool:
+    return not any(_is_numeric(cell) or _NO_VALUE.fullmatch(cell) for cell in row[1])
 
 
 def _separator(text: str) -> str:
@@ -106,25 +112,31 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _body(text: str, separator: str) -> Iterator[Row]:
-    """The rows of numbers. Column names are text, or 0, 1, 2, … after an empty corner."""
-    skipped, indexed = None, False
-    for line, cells in _rows(text, separator):
-        if skipped is None:
-            counting = [str(k) for k in range(len(cells))]
-            if not any(map(_is_numeric, cells)) or cells == ["", *counting[:-1]]:
-                indexed = not cells[0]
-                continue
-            if len(cells) > 2 and cells == counting and re.search(r"\d\.\d", text):
-                raise InputError(
-                    f"line {line} may be a row or the columns' numbers; delete it if it is a "
-                    "header, or else write its 0 as 0.0"
-                )
-            margin = next(k for k, cell in enumerate(cells) if cell)
-            named = cells[margin][0].isalpha() and not _is_numeric(cells[margin])
-            skipped = margin + (named or (indexed and margin == 0))
-        if not indexed and any(map(_is_numeric, cells[:skipped])):
-            raise InputError(f"line {line} starts with a number, but the first row does not")
-        yield line, cells[skipped:]
+    """The rows of numbers, without the margin or the names to their left."""
+    rows = dropwhile(_is_heading, _rows(text, separator))
+    first = next(rows, None)
+    if first is None:
+        return
+    top, head = first
+    counting = [str(k) for k in range(len(head))]
+    if head == ["", *counting[:-1]]:  # as pandas writes a table without names
+        for count, (line, cells) in enumerate(rows):
+            if _is_numeric(cells[0]) and cells[0] != str(count):
+                raise InputError(f"line {top}: a cell is empty; write 0")
+            yield line, cells[1:]
+        return
+    if len(head) > 2 and head == counting and re.search(r"\d\.\d", text):
+        raise InputError(
+            f"line {top} may be a row or the columns' numbers; delete it if it is a header, "
+            "or else write its 0 as 0.0"
+        )
+    margin = next(k for k, cell in enumerate(head) if cell)
+    margin += head[margin][0].isalpha() and _is_heading((top, [head[margin]]))
+    for line, cells in chain([first], rows):
+        for above, cell in zip(head[:margin], cells, strict=False):
+            if _is_numeric(cell):
+                raise InputError(f"line {top}: {_fault(above)}")
+        yield line, cells[margin:]
 
 
 def _decimal_mark(text: str, separator: str) -> str:
@@ -136,7 +148,7 @@ def _decimal_mark(text: str, separator: str) -> str:
     for line, cells in _body(text, separator):
         for cell in cells:
             marks = re.findall(r"[.,]", cell) if _NUMERIC.fullmatch(cell) else []
-            if len(marks) == 1 and all(form.fullmatch(cell) for form in _GROUPED.values()):
+            if marks and _EITHER_WAY.fullmatch(cell):
                 doubt = doubt or ((line, cell) if "," in cell else None)
             elif marks:
                 repeated = marks.count(marks[-1]) > 1  # then it groups thousands
@@ -158,7 +170,7 @@ def _decimal_mark(text: str, separator: str) -> str:
 def _number(cell: str, decimal: str, line: int) -> float:
     plain = cell
     if _GROUPED[decimal].fullmatch(cell):
-        if decimal == "," and re.fullmatch(r"[-+]?\d+\.\d+", cell):
+        if decimal == "," and "." in cell and _EITHER_WAY.fullmatch(cell):
             raise InputError(
                 f"line {line}: the point in {cell} may mark decimals or thousands, since other "
                 "numbers have decimal commas; save the file without grouping"
@@ -167,8 +179,10 @@ def _number(cell: str, decimal: str, line: int) -> float:
     try:
         return float(plain.replace(decimal, "."))
     except ValueError:
-        if _COMPLEX.fullmatch(cell):
-            cause = f"{cell} is complex; only real plants are supported"
-        else:
-            cause = f"{cell[:40]!r} is not a number" if cell else "a cell is empty; write 0"
-        raise InputError(f"line {line}: {cause}") from None
+        raise InputError(f"line {line}: {_fault(cell)}") from None
+
+
+def _fault(cell: str) -> str:
+    if _COMPLEX.fullmatch(cell):
+        return f"{cell} is complex; only real plants are supported"
+    return f"{cell[:40]!r} is not a number" if cell else "a cell is empty; write 0"

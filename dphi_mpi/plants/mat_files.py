@@ -27,7 +27,9 @@ def mat_loaders(path: Path, guard: Guard) -> Loaders:
         start = file.read(128)
     if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF")):
         raise InputError("this is not in MATLAB's format; in Octave, save it with `save -v7`")
-    return _hdf5(path, guard) if start.startswith(b"MATLAB 7.3") else _classic(path, guard)
+    major, _ = scipy.io.matlab.matfile_version(path)
+    loaders = _hdf5(path, guard) if major == 2 else _classic(path, guard)
+    return {name: load for name, load in loaders.items() if not name.startswith("__")}
 
 
 def _not_a_matrix(name: str, kind: str) -> Any:

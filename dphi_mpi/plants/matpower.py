@@ -24,6 +24,8 @@ _CONTINUED = "\v"  # stands for a line end after `...`, so that lines can still 
 _TYPOGRAPHY = str.maketrans({"−": "-", "\xa0": " ", _CONTINUED: " "})
 _BLOCK_MARK = re.compile(r"\s*[%#]([{}])\s*")
 _NOT_CODE = re.compile(r"""(?<![\w)\]}.'])'[^'\n]*'|"[^"\n]*"|[%#].*|\.\.\..*\n?""")
+_TIGHT_COMMA = re.compile(r"\d+,\d+")
+_BLANK_BETWEEN = re.compile(r"\d[ \t]+[-+.\d]")
 _RESCALING = re.compile(r"[*/]\s*(\([\w\s^*/.]*\)|[\w.]+)")
 
 
@@ -134,6 +136,11 @@ def _parse_rows(body: str, name: str, line: int) -> Table:
     rows, lines, width = [], [], 0
     for text in body.split("\n"):
         for row in text.split(";"):
+            if (comma := _TIGHT_COMMA.search(row)) and _BLANK_BETWEEN.search(row):
+                raise InputError(
+                    f"line {line}: {comma[0]} seems to have a decimal comma, which MATLAB reads "
+                    "as two numbers; write a point, or put a space after the comma"
+                )
             if cells := row.replace(",", " ").split():
                 width = width or len(cells)
                 _require_width(name, width)

@@ -95,7 +95,7 @@ def _long_ring_radius(loops: Floats) -> float:
     The characteristic polynomial depends only on these products and on the two products around
     the ring, which are below rounding. So balance A to S, with |S| symmetric. Its outer
     eigenvectors decay geometrically, so a short stretch gives each of their eigenvalues to
-    rounding. One that peaks at node i has |λ|ᵏ ≤ (|S|ᵏ 1)ᵢ, which rules out all but a few stretches.
+    rounding. One that peaks at node i has |λ|ᵏ ≤ (|S|ᵏ 1)ᵢ, which rules out nearly all nodes.
     """
     power, reach, settled = 48, 48, 8
     link = np.sqrt(abs(loops))

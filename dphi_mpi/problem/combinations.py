@@ -45,7 +45,7 @@ def _method_conflicts(settings: Settings) -> Iterator[str]:
     algorithm, uncertainty = settings.algorithm, settings.uncertainty
     method = algorithm.method
     if method in ("fixed-scaling", "best-cost") and algorithm.beta_max is None:
-        yield f"algorithm.beta_max: {method} finds the least cost at a given β, so it needs this key"
+        yield f"algorithm.beta_max: {method} finds the least cost at a given β; give one"
     if method == "robust-performance" and uncertainty.size is None:
         yield "uncertainty.size: robust-performance needs the size of the Δ that it is to withstand"
     if method == "best-cost" and settings.performance.norm != "h2":

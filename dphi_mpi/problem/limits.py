@@ -146,7 +146,7 @@ def _within_patch(settings: Settings, size: float, node: str, hops: int) -> None
 def _within_memory(
     settings: Settings, shared: float, largest: float, partial: bool = False
 ) -> Estimate:
-    estimate = Estimate(shared, 100 * settings.horizon * float(largest) ** 2, int(largest))
+    estimate = Estimate(float(shared), 100 * settings.horizon * float(largest) ** 2, int(largest))
     gigabytes = (estimate.shared + estimate.workspace) / 1e9
     if gigabytes > settings.limits.memory_gb:
         amount = f"{gigabytes:,.0f}" if gigabytes >= 100 else f"{gigabytes:.2g}"

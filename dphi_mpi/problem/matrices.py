@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Sparse, entry_rows, is_diagonal, sparse
+from dphi_mpi.problem.parsing import LARGEST
 from dphi_mpi.problem.status import InputError
 
-_LARGEST = 1e100  # products of a few such entries still fit in a float
 _ROUNDING = 1e-9
 
 
@@ -48,7 +48,7 @@ def real_matrix(given: Any, name: str, vector: str = "column") -> Sparse:
         shape = (1, -1) if vector == "row" else (-1, 1)
         array = sp.diags_array(flat) if vector == "diagonal" else flat.reshape(shape)
     matrix = sparse(array.astype(np.float64) if sp.issparse(array) else array)
-    for entry in np.flatnonzero(~(abs(matrix.data) <= _LARGEST))[:1]:
+    for entry in np.flatnonzero(~(abs(matrix.data) <= LARGEST))[:1]:
         value = matrix.data[entry]
         what = "NaN" if np.isnan(value) else f"too large an entry, {value:g},"
         raise InputError(f"{name} has {what} {position(matrix, entry)}")
@@ -88,7 +88,8 @@ def symmetric_weight(weight: Sparse, name: str) -> Sparse:
     diagonal = weight.diagonal()
     for index in np.flatnonzero(diagonal < 0)[:1]:
         raise InputError(
-            f"{name} has a negative weight, {diagonal[index]:g}, in row {index + 1} (counted from 1)"
+            f"{name} has the negative weight {diagonal[index]:g} in row {index + 1} "
+            "(counted from 1)"
         )
     if is_diagonal(weight):
         return weight

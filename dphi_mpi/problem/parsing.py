@@ -23,6 +23,7 @@ from dphi_mpi.problem.status import InputError
 
 S = TypeVar("S", bound=msgspec.Struct)
 
+LARGEST = 1e100  # products of a few such numbers still fit in a float
 _NUMBER = re.compile(r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _SYMBOLS = str.maketrans({"_": "-", " ": "-", "ν": "nu", "∞": "inf", "ℓ": "l"})
 _describe = cache(schema.type_info)
@@ -121,7 +122,7 @@ def _paths(kind: Any) -> Iterator[str]:
 def _read_choice(value: Any, choices: list[str], key: str) -> str:
     word = value.strip().lower().translate(_SYMBOLS) if isinstance(value, str) else ""
     for choice in choices:
-        if word.replace("-", "").replace("ise", "ize") == choice.replace("-", ""):
+        if re.sub("ise$", "ize", word.replace("-", "")) == choice.replace("-", ""):
             return choice
     meant = nearest(word, choices)
     hint = f"; did you mean {meant}?" if meant else ""
@@ -144,6 +145,8 @@ def _read_number(value: Any, kind: Any, key: str) -> float:
         number = math.inf
     if not math.isfinite(number):
         raise InputError(f"{key}: expected a finite number, not {number}")
+    if abs(number) > LARGEST:
+        raise InputError(f"{key}: {number:g} is too large")
     if isinstance(kind, schema.IntType):
         if not number.is_integer():
             raise InputError(f"{key}: expected a whole number, not {number}")

@@ -1,0 +1,160 @@
+"""`dphi sweep`: one run for each point of a grid of settings, and a table of them all."""
+
+from __future__ import annotations
+
+import json
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+import yaml
+from filelock import FileLock, Timeout
+
+from dphi_mpi.cli.sweep_grid import Point, grid_points
+from dphi_mpi.cli.sweep_table import FIGURES, Row, plot, table
+from dphi_mpi.network.environment import launched
+from dphi_mpi.network.spawn import find_launcher, stop_signals
+from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.results.store_folder import FINISHED
+
+_REFUSED, _WAITING = "refused", "not run"
+
+
+def command(
+    config: Annotated[Path, typer.Argument(help="A config; see `dphi example sweep`.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The sweep's folder. Default: out/NAME-sweep."),
+    ] = None,
+    ranks: Annotated[int, typer.Option(min=1, metavar="N", help="MPI ranks for each run.")] = 1,
+    varied: Annotated[
+        list[str] | None,
+        typer.Option("--vary", metavar="KEY.PATH=A,B,...", help="Sweep this key. Repeatable."),
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY.PATH=VALUE", help="Fix a config key. Repeatable."),
+    ] = None,
+) -> None:
+    """Run every point of a grid of settings that is not finished yet, and tabulate them all."""
+    if launched():
+        raise InputError("a sweep starts the ranks of each run itself; use --ranks, not a launcher")
+    if ranks > 1:
+        find_launcher()
+    points = grid_points(config, overrides or (), varied or ())
+    folder = out or Path("out", f"{config.stem}-sweep")
+    keys, runner = list(points[0].values), _Runner(ranks)
+    with _claimed(folder), runner.passing_signals():
+        rows = [_stored_row(point, _result_folder(point, folder)) for point in points]
+        for number, point in enumerate(points):
+            if runner.signal:
+                break
+            words = " ".join(f"{key}={value}" for key, value in point.values.items())
+            typer.echo(f"[{number + 1}/{len(points)}] {words}: ", nl=False)
+            result = _result_folder(point, folder)
+            rows[number] = _stored_row(point, result)
+            kept = rows[number]["status"] in FINISHED
+            if not kept:
+                rows[number] = runner.run(point, result)
+                _replace(folder / "table.csv", table(keys, rows))
+            typer.echo(_headline(rows[number]) + " (finished earlier)" * kept)
+        _replace(folder / "table.csv", table(keys, rows))
+        _replace(folder / "plot.png", plot(keys, rows))
+    typer.echo(f"The table is {folder / 'table.csv'}, and its plot {folder / 'plot.png'}")
+    if runner.signal:
+        typer.echo("The same command goes on from here.")
+        raise typer.Exit(128 + runner.signal)
+    unfinished = {row["status"] for row in rows if row["status"] not in FINISHED}
+    raise typer.Exit(1 if unfinished - {_REFUSED} else 2 if unfinished else 0)
+
+
+class _Runner:
+    """Each run is a process of its own, so that one that crashes costs only its own point."""
+
+    def __init__(self, ranks: int) -> None:
+        self.signal = 0
+        self._ranks = ranks
+        self._child: subprocess.Popen[bytes] | None = None
+
+    @contextmanager
+    def passing_signals(self) -> Iterator[None]:
+        def pass_on(number: int, _frame: object) -> None:
+            self.signal = self.signal or number
+            if self._child is not None:
+                self._child.send_signal(number)
+
+        previous = {number: signal.signal(number, pass_on) for number in stop_signals()}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def run(self, point: Point, result: Path) -> Row:
+        config, log = (result.with_name(result.name + suffix) for suffix in (".yaml", ".log"))
+        config.write_bytes(yaml.safe_dump(point.resolved, sort_keys=False, encoding="utf-8"))
+        words = ["run", str(config.absolute()), f"--out={result}", f"--ranks={self._ranks}"]
+        before = _stored_row(point, result)
+        with log.open("wb") as output:
+            self._child = subprocess.Popen(
+                [sys.executable, "-P", "-m", "dphi_mpi", *words, "--resume"],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+            )
+            if self.signal:
+                self._child.send_signal(self.signal)
+            code = self._child.wait()
+        row = _stored_row(point, result)
+        if row != before:
+            return row
+        # The run left no summary, so its last words are all that there is.
+        said = log.read_text("utf-8", errors="replace").strip().rpartition("\n")[2]
+        message = said.removeprefix("dphi: ").removeprefix(f"{config.absolute()}: ")
+        if code == 2:
+            return {**point.values, "status": _REFUSED, "message": message}
+        status = Status.INTERRUPTED if self.signal else Status.FAILED
+        return {**point.values, "status": status, "message": f"exit code {code}; see {log.name}"}
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[None]:
+    try:
+        (folder / "points").mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / "points" / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{folder}: another sweep is using this folder") from None
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; name another folder with --out") from None
+    with lock:
+        yield
+
+
+def _result_folder(point: Point, folder: Path) -> Path:
+    """An earlier sweep over other keys may have given the same point another name."""
+    return next((folder / "points").glob(f"*-{point.digest}"), folder / "points" / point.name)
+
+
+def _stored_row(point: Point, result: Path) -> Row:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        summary = json.loads((result / "summary.json").read_bytes())
+        figures = {name: summary[name] for name in ("status", "message", *FIGURES)}
+        return {**point.values, **figures, "folder": f"points/{result.name}"}
+    return {**point.values, "status": _WAITING}
+
+
+def _headline(row: Row) -> str:
+    if row.get("beta") is None:
+        return f"{row['status']}: {row['message']}"
+    return f"{row['status']}, β {row['beta']:.6g}, cost {row['cost']:.8g}"
+
+
+def _replace(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{path.name}.new")
+    draft.write_bytes(content)
+    draft.replace(path)
