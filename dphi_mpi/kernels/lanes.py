@@ -1,0 +1,176 @@
+"""A number type for numba that holds one double for each of WIDTH problems.
+
+Code written with it reads as scalar code and solves WIDTH problems at once. Each operation is one
+LLVM vector instruction, so nothing depends on a loop vectoriser, and LLVM splits the vectors on
+processors with narrower registers.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
+
+WIDTH = 8
+
+Lanes: TypeAlias = Any
+LaneArray: TypeAlias = Any
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, value, kind) for value, kind in pairs))
+
+    return lower
+
+
+def _binary(emit: Callable[..., Any], *functions: Any) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        numeric = all(kind == _LANES or isinstance(kind, types.Number) for kind in (left, right))
+        return _LANES if numeric and _LANES in (left, right) else None
+
+    for function in functions:
+        type_callable(function)(lambda _: typer)
+        for kinds in ((_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES)):
+            lower_builtin(function, *kinds)(_lowering(emit))
+
+
+def _unary(emit: Callable[..., Any], function: Any) -> None:
+    type_callable(function)(lambda _: lambda value: _LANES if value == _LANES else None)
+    lower_builtin(function, _LANES)(_lowering(emit))
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        shape = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, [value])
+
+    return emit
+
+
+def _truth(builder: Any, left: Any, right: Any) -> Any:
+    return builder.uitofp(builder.fcmp_ordered(">", left, right), _VECTOR)
+
+
+_FUSE = ("contract",)
+_binary(lambda b, x, y: b.fadd(x, y, flags=_FUSE), operator.add, operator.iadd)
+_binary(lambda b, x, y: b.fsub(x, y, flags=_FUSE), operator.sub, operator.isub)
+_binary(lambda b, x, y: b.fmul(x, y, flags=_FUSE), operator.mul, operator.imul)
+_binary(lambda b, x, y: b.fdiv(x, y), operator.truediv)
+_binary(_truth, operator.gt)  # a comparison gives 1 or 0 in each lane, and 0 for NaN
+_binary(lambda b, x, y: _truth(b, y, x), operator.lt)
+_unary(lambda b, x: b.fneg(x), operator.neg)
+_unary(_llvm("fabs"), abs)
+_unary(_llvm("sqrt"), math.sqrt)
+
+
+@intrinsic
+def lanes(_: Any, number: Any) -> Any:
+    """The same number in every lane."""
+    return _LANES(number), _lowering(lambda builder, value: value)
+
+
+@intrinsic
+def larger(_: Any, left: Any, right: Any) -> Any:
+    return _LANES(left, right), _lowering(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def smaller(_: Any, left: Any, right: Any) -> Any:
+    return _LANES(left, right), _lowering(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+
+
+@intrinsic
+def where(_: Any, flag: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes whose flag is positive."""
+
+    def emit(builder: Any, flags: Any, x: Any, y: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", flags, _VECTOR(None)), x, y)
+
+    return _LANES(flag, then, otherwise), _lowering(emit)
+
+
+@intrinsic
+def lane_of(_: Any, value: Any, lane: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(_LANES, types.intp), lower
+
+
+def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """A C array on borrowed memory: it counts no references, so passing it costs nothing."""
+    item = context.get_data_type(kind.dtype)
+    strides = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
+    for extent in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], extent))
+    array = context.make_array(kind)(context, builder)
+    start = builder.bitcast(data, item.as_pointer())
+    populate_array(array, start, shape, strides, strides[-1], meminfo=None)
+    return array._getvalue()
+
+
+@intrinsic
+def carve(_: Any, pool: Any, used: Any, shape: Any) -> Any:
+    """An array of lanes in `pool` from double `used` on, and where it ends. Nothing is checked."""
+    kind = types.Array(_LANES, len(shape), "C", aligned=False)
+    result = types.Tuple([kind, types.intp])
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory = context.make_array(pool)(context, builder, values[0]).data
+        extents = cgutils.unpack_tuple(builder, values[2])
+        size = context.get_constant(types.intp, WIDTH)
+        for extent in extents:
+            size = builder.mul(size, extent)
+        view = _view(context, builder, kind, builder.gep(memory, [values[1]]), extents)
+        return context.make_tuple(builder, result, [view, builder.add(values[1], size)])
+
+    return result(pool, types.intp, types.UniTuple(types.intp, len(shape))), lower
+
+
+@intrinsic
+def doubles(_: Any, array: Any) -> Any:
+    """A contiguous array of lanes as one of doubles, with the lane as its last index."""
+    kind = types.Array(types.float64, array.ndim + 1, "C")
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = context.make_array(array)(context, builder, values[0])
+        extents = cgutils.unpack_tuple(builder, given.shape)
+        width = context.get_constant(types.intp, WIDTH)
+        return _view(context, builder, kind, given.data, [*extents, width])
+
+    return (kind(array), lower) if array.layout == "C" else None

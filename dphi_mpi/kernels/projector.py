@@ -1,0 +1,157 @@
+"""Weighted least squares over each column's achievable responses, factorised once.
+
+    minimise  ½ scale · cost  +  Σ ½ weight · y²  −  pull · y,     y = operator · column
+
+This is the column side of ADMM. Each batch keeps its stages and factor in one pool.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dphi_mpi.kernels.batch import Shape, carve_stages, measure, pack, pack_output, unpack
+from dphi_mpi.kernels.compiler import inner, kernel
+from dphi_mpi.kernels.lanes import WIDTH, LaneArray, carve, doubles, lane_of, lanes
+from dphi_mpi.kernels.layout import Columns, Csr
+from dphi_mpi.kernels.riccati import (
+    Scratch,
+    Stages,
+    carve_scratch,
+    factorise,
+    fill,
+    gradient,
+    sweep_back,
+    sweep_forward,
+)
+from dphi_mpi.problem.arrays import Floats, Ints
+
+
+class Plan(NamedTuple):
+    members: Ints  # (batches, WIDTH) columns
+    row_start: Ints  # (columns + 1,) into the operator's rows
+    shape: Ints  # (batches, 8): a Shape, the outputs, and where the batch lies in `kept`
+    kind: Ints  # (batches, T + 1)
+    kept: Floats
+    spare: Floats
+
+
+class _Batch(NamedTuple):
+    shape: Shape
+    stages: Stages
+    basis: LaneArray
+    factor: LaneArray
+    scratch: Scratch
+    outputs: LaneArray
+    reduced: LaneArray
+    z: LaneArray  # (2, taps, m + n)
+    spare: LaneArray
+    scale: LaneArray
+
+
+@inner
+def _open(plan: Plan, index: int) -> tuple[_Batch, int, int]:
+    """A batch's arrays, and where they end in `kept` and in `spare`."""
+    row = plan.shape[index]
+    shape = Shape(row[0], row[1], row[2], row[3], row[4], row[5])
+    stages, basis, kept = carve_stages(plan.kept, row[7], shape, row[6], plan.kind[index])
+    factor, kept = carve(plan.kept, kept, (shape.taps, shape.m, shape.m + shape.n))
+    scratch, used = carve_scratch(plan.spare, 0, stages)
+    outputs, used = carve(plan.spare, used, (shape.taps, row[6]))
+    reduced, used = carve(plan.spare, used, (shape.taps, shape.m))
+    z, used = carve(plan.spare, used, (2, shape.taps, shape.m + shape.n))
+    spare, used = carve(plan.spare, used, basis.shape[1:])
+    scale, used = carve(plan.spare, used, (1,))
+    batch = _Batch(shape, stages, basis, factor, scratch, outputs, reduced, z, spare, scale)
+    return batch, kept, used
+
+
+@inner
+def _load(plan: Plan, index: int, values: Floats, sign: float, out: LaneArray) -> None:
+    fill(out, 0.0)
+    target, skip = doubles(out), values.shape[1] - len(out)
+    for lane in range(WIDTH):
+        column = plan.members[index, lane]
+        first = plan.row_start[column]
+        for i in range(plan.row_start[column + 1] - first):
+            source = values[first + i, skip:]
+            for p in range(len(source)):
+                target[p, i, lane] = sign * source[p]
+
+
+@kernel
+def plan_batches(columns: Columns, plan: Plan) -> tuple[int, int]:
+    """Fill in the plan's shapes. Returns the sizes that its two pools need."""
+    kept = spare = 0
+    for index, members in enumerate(plan.members):
+        for k, size in enumerate(measure(columns, members, plan.kind[index])):
+            plan.shape[index, k] = size
+        outputs = 0
+        for column in members:
+            outputs = max(outputs, plan.row_start[column + 1] - plan.row_start[column])
+        plan.shape[index, 6], plan.shape[index, 7] = outputs, kept
+        _, kept, used = _open(plan, index)
+        spare = max(spare, used)
+    return kept, spare
+
+
+@kernel
+def factorise_batches(
+    columns: Columns, operator: Csr, plan: Plan, scale: Floats, weight: Floats, packed: bool
+) -> None:
+    """`scale` is per column and `weight` (rows, T + 1). The first call also packs the stages."""
+    for index, members in enumerate(plan.members):
+        batch, _, _ = _open(plan, index)
+        if not packed:
+            pack(columns, members, batch.shape, batch.stages, batch.basis, batch.spare)
+            for lane, column in enumerate(members):
+                first, top = columns.start[column], plan.row_start[column]
+                for row in range(top, plan.row_start[column + 1]):
+                    pack_output(
+                        operator, row, first, 1.0, batch.basis, lane, row - top, batch.stages
+                    )
+        _load(plan, index, weight, 1.0, batch.outputs)
+        for lane in range(WIDTH):
+            doubles(batch.scale)[0, lane] = scale[members[lane]]
+        factorise(batch.stages, batch.scale[0], batch.outputs, batch.factor, batch.scratch)
+
+
+@kernel
+def project_batches(
+    columns: Columns,
+    plan: Plan,
+    pull: Floats,
+    impulse: float,
+    outputs: Floats,
+    cost: Floats,
+    taps: Floats,
+) -> None:
+    """Write y to `outputs`; and each column's cost and taps, unless those arrays are empty.
+
+    With no impulse the responses are the directions in which an achievable column can move.
+    """
+    places = np.empty(WIDTH, np.int64)
+    for index, members in enumerate(plan.members):
+        batch, _, _ = _open(plan, index)
+        stages, on_outputs, z = batch.stages, batch.outputs, batch.z[0]
+        _load(plan, index, pull, -1.0, on_outputs)
+        rows, none = on_outputs.shape[1], np.int64(0)
+        sweep_back(
+            stages, batch.factor, on_outputs, none, rows, z[:0], batch.reduced, batch.scratch
+        )
+        sweep_forward(stages, batch.factor, batch.reduced, impulse, z, on_outputs)
+        source, skip = doubles(on_outputs), batch.shape.first_tap
+        for lane, column in enumerate(members):
+            first, places[lane] = plan.row_start[column], columns.start[column]
+            for i in range(plan.row_start[column + 1] - first):
+                outputs[first + i, 0] = 0.0
+                target = outputs[first + i, skip:]
+                for p in range(len(target)):
+                    target[p] = source[p, i, lane]
+        if len(cost):
+            costs = gradient(stages, lanes(1.0), z, batch.z[1])
+            for lane, column in enumerate(members):
+                cost[column] = lane_of(costs, lane)
+        if len(taps):
+            unpack(columns, members, stages.kind, batch.basis, z, places, taps)
