@@ -17,25 +17,33 @@ def distribute(source: Source, network: Network) -> Part:
 
     Ranks past the number of nodes own nothing, and only take part in reductions.
     """
+    hops = source.settings.locality.hops
     if isinstance(source, GeneratedRing):
         part = _ring_part(source, network)
     else:
         owner = network.broadcast(assign(source, network.size) if network.rank == 0 else None)
         assert owner is not None
-        window = _reach(source, owner == network.rank, source.settings.locality.hops + 1)
+        # One hop further than the taps reach: achievability has rows just outside a patch.
+        window = _reach(source, owner == network.rank, hops + 1)
         part = Part.cut(source, window, owner, network.rank)
-    # One hop further than the taps reach: a residual, or a row of B, lies just outside a patch.
-    network.connect(np.unique(part.owner))
+    if network.size > 1:
+        near = _reach(part.problem, part.owner == network.rank, max(hops, 1))
+        network.connect(np.unique(part.owner[near]))
     return part
 
 
 def _reach(problem: Problem, nodes: Bools, hops: int) -> Bools:
+    """The nodes that a product such as H Φ E can tie to these, if Φ spans `hops`."""
+    if nodes.all():
+        return nodes
+    factors = filled_coupling(problem)
+    nodes = factors @ nodes
     for _ in range(hops):
         wider = problem.graph @ nodes
         if (wider == nodes).all():
             break
         nodes = wider
-    return filled_coupling(problem) @ nodes
+    return factors @ nodes
 
 
 def _ring_part(ring: GeneratedRing, network: Network) -> Part:

@@ -39,12 +39,14 @@ def symmetric_root(weight: Sparse) -> Sparse:
 def rooted_weights(problem: Problem) -> tuple[str, ...]:
     """The weights whose root a run needs.
 
-    The H2 cost of a column takes its penalty as it stands, so a sparse penalty stays sparse.
+    Where the H2 cost is a sum over columns it takes the penalty as it stands, and that stays sparse.
     """
     settings = problem.settings
     used = {"Q" + signal for block in settings.blocks for signal in block}
     if settings.performance.norm == "h2" and settings.uncertainty.size is None:
-        used -= {"Qw", "Qv"} if settings.feedback == "full-control" else {"Qx", "Qu"}
+        penalties = {"Qw", "Qv"} if settings.feedback == "full-control" else {"Qx", "Qu"}
+        if all(is_diagonal(problem.matrices[name]) for name in used - penalties):
+            used -= penalties
     return tuple(name for name in WEIGHTS if name in used)
 
 

@@ -1,0 +1,47 @@
+"""The least β by a search over trial values: the paper's "iteratively minimize"."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
+from dphi_mpi.problem.arrays import Floats
+
+
+def lift(landscape: Landscape, start: Floats, level: float) -> Scaled:
+    """Raise each entry as little as meets the level: for ν this is Bellman–Ford on log M − log β.
+
+    Below the least β the entries rise without end, and the best scaling on the way is returned.
+    """
+    scaling, watch = start.copy(), Watch(landscape, start, patience=32)
+    mine, met = scaling[: landscape.owned], level * (1 + landscape.tolerance / 4)
+    for rounds in itertools.count(4, 4):
+        if watch.best.beta <= met:
+            break
+        for _ in range(4):
+            # Half steps, or a cycle above the level would pass its excess round unevenly for ever.
+            np.maximum(mine, 0.25 * mine + 0.75 / level * landscape.image(scaling), out=mine)
+            landscape.halo.spread(scaling)
+        if watch.stalled(rounds, landscape.bounded(scaling)):
+            break
+    return watch.best
+
+
+def minimize(landscape: Landscape, start: Floats) -> Scaled:
+    given = landscape.at(start)
+    best = given if landscape.largest else landscape.at(np.ones_like(start))
+    low = 0.0
+    while best.beta - low > landscape.tolerance * best.beta > 1e-12 * given.beta:
+        trial = (low + best.beta) / 2
+        best = lift(landscape, best.scaling, trial)
+        if best.beta > trial * (1 + landscape.tolerance / 4):
+            low = trial
+        else:
+            low = min(low, 2 * best.beta - trial, best.beta * (1 - landscape.tolerance / 2))
+    if landscape.largest and best.beta > 0:
+        near = lift(landscape, start, best.beta)
+        if near.beta <= best.beta * (1 + landscape.tolerance):
+            best = near
+    return min(best, given, key=lambda scaled: scaled.beta)

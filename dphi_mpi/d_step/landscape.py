@@ -1,0 +1,100 @@
+"""The scaled norm of one magnitude matrix as a function of the scaling."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dphi_mpi.kernels.scaling import line_norms
+from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.design import Observer
+from dphi_mpi.problem.settings import Solver
+
+SPREAD = 1e-12  # no entry of a scaling is less than this times the largest
+
+
+class Scaled(NamedTuple):
+    """A scaling, and the norm that it achieves: always recomputed, never estimated."""
+
+    scaling: Floats
+    beta: float
+
+
+class Landscape:
+    """The map F from a scaling v to its lines' unscaled norms, the worst line in each block.
+
+    F is monotone and homogeneous, and the scaled norm is the largest F(v) / v.
+    """
+
+    def __init__(
+        self, pattern: Pattern, magnitude: Floats, settings: Solver, observer: Observer
+    ) -> None:
+        self.pattern, self.magnitude, self.observer = pattern, magnitude, observer
+        self.network, self.halo, self.owned = pattern.network, pattern.halo, pattern.halo.owned
+        self.tolerance, self.max_rounds = settings.scaling_tolerance, settings.max_rounds
+        self.largest = pattern.criterion == "nu"
+        self._blocks = not np.array_equal(pattern.own, np.arange(self.owned))
+        self._lines = np.empty(len(pattern.own))
+
+    def image(self, scaling: Floats) -> Floats:
+        """F(v) in the owned slots; valid until the next call."""
+        pattern = self.pattern
+        line_norms(pattern.start, pattern.other, self.magnitude, scaling, self.largest, self._lines)
+        if not self._blocks:
+            return self._lines
+        image = np.zeros(self.owned)
+        np.maximum.at(image, pattern.own, self._lines)
+        return image
+
+    def at(self, scaling: Floats) -> Scaled:
+        return Scaled(scaling, self.pattern.norm(self.magnitude, scaling))
+
+    def bounded(self, scaling: Floats) -> Floats:
+        """In place: the largest entry 1, and none below SPREAD."""
+        scaling /= self.network.max(scaling[: self.owned].max(initial=0.0)) or 1.0
+        return np.maximum(scaling, SPREAD, out=scaling)
+
+    def exceeds(self, level: float, scaling: Floats) -> bool:
+        """Whether some set of lines has F(v) ≥ level · v by itself, so that no scaling is better."""
+        kept = scaling.copy()
+        mine = kept[: self.owned]
+        for _ in range(self.max_rounds):
+            slack = (self.image(kept) < level * mine) & (mine > 0)
+            mine[slack] = 0
+            dropped, left = self.network.reduce([slack.any(), mine.any()], "max")
+            if not (dropped and left):
+                return bool(left)
+            self.halo.spread(kept)
+        return False
+
+
+class Watch:
+    """Keeps the best scaling of an iteration, and tells when the iteration has stalled.
+
+    That is when the last half of its rounds gained less than the tolerance. On a uniform chain
+    the norm stands still while the ends make themselves felt, so it also counts as progress if
+    the tight lines grow fewer.
+    """
+
+    def __init__(self, landscape: Landscape, start: Floats, patience: int = 16) -> None:
+        self._landscape, self._patience = landscape, patience
+        self.best = landscape.at(start.copy())
+        self._marks: list[tuple[int, float, float]] = []
+
+    def stalled(self, rounds: int, scaling: Floats) -> bool:
+        landscape = self._landscape
+        norms = landscape.pattern.norms(landscape.magnitude, scaling)
+        beta = landscape.network.max(norms.max(initial=0.0))
+        tight = landscape.network.sum(np.count_nonzero(norms >= beta * (1 - landscape.tolerance)))
+        landscape.observer.pulse("D step", rounds, None)
+        if beta < self.best.beta:
+            self.best = Scaled(scaling.copy(), beta)
+        self._marks.append((rounds, beta, tight))
+        while len(self._marks) > 1 and self._marks[1][0] <= rounds // 2:
+            del self._marks[0]
+        window = [mark[1] for mark in self._marks]
+        still = max(window) - min(window) <= landscape.tolerance * beta
+        settled = still and tight >= 0.99 * self._marks[0][2] and rounds >= self._patience
+        return settled or rounds >= landscape.max_rounds or not beta > 0

@@ -1,0 +1,47 @@
+"""The D step that the settings name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dphi_mpi.d_step import bisection, consensus, propagation, randomize
+from dphi_mpi.d_step.landscape import Landscape, Scaled
+from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.design import Observer
+from dphi_mpi.problem.settings import Settings
+
+_MINIMIZERS = {"consensus": consensus, "propagation": propagation, "bisection": bisection}
+
+
+@dataclass(frozen=True)
+class DStep:
+    pattern: Pattern
+    settings: Settings
+    observer: Observer
+
+    @property
+    def _name(self) -> str:
+        default = "consensus" if self.pattern.criterion == "nu" else "propagation"
+        return self.settings.algorithm.d_step or default
+
+    def landscape(self, magnitude: Floats) -> Landscape:
+        return Landscape(self.pattern, magnitude, self.settings.solver, self.observer)
+
+    def minimize(self, magnitude: Floats, start: Floats) -> Scaled:
+        """The least β for this M; never worse than that of `start`."""
+        with self.pattern.network.phase("d_step"):
+            return _MINIMIZERS[self._name].minimize(self.landscape(magnitude), start)
+
+    def randomize(self, magnitude: Floats, start: Floats, bound: float, draw: int) -> Scaled | None:
+        """A scaling that meets the bound, other than `start` if one is found; else None."""
+        with self.pattern.network.phase("d_step"):
+            landscape = self.landscape(magnitude)
+            search = (
+                randomize.by_consensus if self._name == "consensus" else randomize.by_propagation
+            )
+            shaken = randomize.shaken(landscape, start, self.settings.algorithm.seed, draw)
+            found = search(landscape, shaken, bound)
+            if found.beta > bound:
+                found = landscape.at(start)
+            return found if found.beta <= bound else None

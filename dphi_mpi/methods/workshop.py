@@ -1,0 +1,108 @@
+"""The two steps for a given problem, and the way from their iterates back to the user's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dphi_mpi.d_step.step import DStep
+from dphi_mpi.methods.iterate import Iterate
+from dphi_mpi.network.group import Network
+from dphi_mpi.phi_step.backends.choice import choose_backend
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.independent import IndependentColumns
+from dphi_mpi.phi_step.pace import Pace
+from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.phi_step.response import Failure, PhiStep, Response
+from dphi_mpi.phi_step.stacked import Stacked
+from dphi_mpi.problem.arrays import Floats, is_diagonal
+from dphi_mpi.problem.design import Design, Observer, Piece
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.transpose import transpose
+
+_PIECE = 2**19  # numbers in one piece of a design
+
+
+class _Timed:
+    """A Φ step that books its time."""
+
+    def __init__(self, step: PhiStep) -> None:
+        self.step, self.pattern, self.measure = step, step.pattern, step.measure
+
+    def solve(self, scaling: Floats, bound: float) -> Response | Failure:
+        with self.pattern.network.phase("phi_step"):
+            return self.step.solve(scaling, bound)
+
+
+class Workshop:
+    """Full control is solved as the state feedback of the transposed problem."""
+
+    def __init__(self, part: Part, network: Network, observer: Observer, extension: Any) -> None:
+        self.network, self.observer = network, observer
+        self.transposed = part.problem.settings.feedback == "full-control"
+        self.stacked = stacked = Stacked(transpose(part) if self.transposed else part)
+        self.settings, self.criterion = stacked.settings, stacked.settings.uncertainty.criterion
+        self.columns = LocalColumns(stacked, Pace(network, observer))
+        self.backend, self.extended = choose_backend(self.columns, extension), extension is not None
+        own_channels = np.array_equal(stacked.channels.ids, stacked.columns.ids) and np.array_equal(
+            stacked.channels.node, stacked.columns.node
+        )
+        self.columns_of_g = not network.any(not (own_channels and is_diagonal(stacked.enters)))
+        """Whether each column of G comes from one column of Φ, and nothing else ties those."""
+        self.columns_of_cost = not network.any(not is_diagonal(stacked.variance))
+        norm = self.settings.performance.norm
+        step: PhiStep
+        if self.columns_of_g and self.columns_of_cost and "l1" not in (self.criterion, norm):
+            step = IndependentColumns(self.columns, self.backend, self.criterion, norm != "h2")
+        else:
+            from dphi_mpi.phi_step.admm.coupled import RowColumnAdmm
+
+            step = RowColumnAdmm(self.columns, self.backend, self.criterion)
+        self.phi_step, self.pattern = _Timed(step), step.pattern
+        self.d_step = self.d_step_on(step.pattern)
+
+    def d_step_on(self, pattern: Pattern) -> DStep:
+        return DStep(pattern, self.settings, self.observer)
+
+    def design(self, iterate: Iterate) -> Design:
+        stacked, columns, taps = self.stacked, self.columns, iterate.response.taps
+
+        def pieces() -> Iterator[Piece]:
+            for stretch, values in taps.stretches(1 + _PIECE // columns.tap_count):
+                entries = np.arange(stretch.start, stretch.stop)
+                column = columns.index[np.searchsorted(columns.start, entries, side="right") - 1]
+                where = (stacked.rows.ids[columns.signal[stretch]], stacked.columns.ids[column])
+                row, column = where[::-1] if self.transposed else where
+                yield Piece(row, column, values)
+
+        diagonal, bound, gain = (
+            self.pattern.diagonal(iterate.scaling),
+            iterate.lower_bound,
+            iterate.worst_gain,
+        )
+        return Design(
+            pieces,
+            1 / diagonal if self.transposed else diagonal,
+            iterate.beta,
+            iterate.response.cost,
+            gain if gain is not None and math.isfinite(gain) else None,
+            None if bound is None else bound.beta,
+            None if bound is None else bound.certificate,
+        )
+
+    def iterate(self, design: Design) -> Iterate:
+        """The inverse of `design`, for a run that resumes."""
+        stacked, columns = self.stacked, self.columns
+        ids = stacked.columns.ids[columns.index[columns.entry_column]]
+        keys = ids * stacked.rows.size + stacked.rows.ids[columns.signal]
+        taps = np.zeros((len(keys), columns.tap_count))
+        for piece in design.pieces():
+            row, column = (
+                (piece.column, piece.row) if self.transposed else (piece.row, piece.column)
+            )
+            taps[np.searchsorted(keys, column * stacked.rows.size + row)] = piece.taps
+        scaling = self.pattern.scaling(1 / design.scaling if self.transposed else design.scaling)
+        return Iterate(self.phi_step.measure(taps), scaling, design.beta)

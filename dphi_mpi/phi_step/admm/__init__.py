@@ -1,0 +1,1 @@
+"""The Φ step by row/column ADMM, for problems whose columns are coupled."""

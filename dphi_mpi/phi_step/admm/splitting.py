@@ -1,0 +1,91 @@
+"""One round of ADMM, in its Douglas–Rachford form, on the copies of all terms.
+
+    y = argmin  cost + γ/2 |y − state|²      over achievable columns
+    z = argmin  terms + γ/2 |z − (2 y − state)|²      by the owners of rows
+    state ← state + (z − y)
+
+The paper's scaled multiplier Λ is y − state. γ has a value for every entry and tap.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dphi_mpi.kernels.splitting import add_pull, disagreement, reflect
+from dphi_mpi.phi_step.admm.terms import Term
+from dphi_mpi.phi_step.backends.base import Projector
+from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.problem.arrays import Floats, offsets
+
+
+class Splitting:
+    def __init__(
+        self, columns: LocalColumns, outputs: Outputs, projector: Projector, terms: list[Term]
+    ) -> None:
+        self.columns, self.projector, self.terms = columns, projector, terms
+        taps = columns.tap_count
+        ends = offsets(np.array([len(term.product.copies.row) for term in terms]))
+        self.shares = [slice(*pair) for pair in zip(ends[:-1], ends[1:], strict=True)]
+        self.state, self.step = np.zeros((ends[-1], taps)), np.zeros((ends[-1], taps))
+        self.y, self._pull = np.zeros((len(outputs.row), taps)), np.zeros((len(outputs.row), taps))
+        self.roots = [np.ones((term.product.halo.size, taps)) for term in terms]
+        self.shifts = [np.zeros_like(root) for root in self.roots]
+        self.costs = np.zeros(columns.count)
+        self.weight = np.zeros_like(self.y)  # what γ comes to on the columns' outputs
+
+    def copies(self, y: Floats) -> Floats:
+        """Outputs as a state."""
+        parts = []
+        for term, root in zip(self.terms, self.roots, strict=True):
+            row, slot, value = term.product.copies
+            parts.append(root[slot] * value[:, None] * y[row])
+        return np.concatenate(parts)
+
+    def pull(self, state: Floats) -> Floats:
+        """The transpose of `copies`."""
+        self._pull[:] = 0
+        for term, root, share in zip(self.terms, self.roots, self.shares, strict=True):
+            add_pull(term.product.copies, root, state[share], self._pull)
+        return self._pull
+
+    def set_penalties(self, penalties: list[Floats], scale: Floats) -> None:
+        """Change γ and keep y and the multipliers. `scale` weighs each column's H2 cost."""
+        multiplier = self.copies(self.y) - self.state
+        self.weight[:] = 0
+        for k, (term, penalty) in enumerate(zip(self.terms, penalties, strict=True)):
+            halo, copies, root = term.product.halo, term.product.copies, self.roots[k]
+            term.set_penalty(penalty)
+            multiplier[self.shares[k]] *= root[copies.slot]
+            root[: halo.owned] = np.sqrt(penalty)
+            mine = halo.spread(root)[copies.slot]
+            multiplier[self.shares[k]] /= mine
+            add_pull(copies._replace(value=copies.value**2), root, mine, self.weight)
+        self.state[:] = self.copies(self.y) - multiplier
+        self.projector.factorise(scale, self.weight)
+
+    def update_columns(self, costs: bool = False, taps: Floats | None = None) -> None:
+        self.projector.project(self.pull(self.state), self.y, self.costs if costs else None, taps)
+
+    def update_rows(self) -> None:
+        """Leaves z − y in `step`."""
+        for k, term in enumerate(self.terms):
+            halo, copies, share = term.product.halo, term.product.copies, self.shares[k]
+            root, shift = self.roots[k], self.shifts[k]
+            shift[:] = 0
+            reflect(copies, root, self.state[share], self.y, shift)
+            term.shift(halo.collect(shift)[: halo.owned])
+            disagreement(
+                copies, root, self.state[share], self.y, halo.spread(shift), self.step[share]
+            )
+
+    def multiplier(self) -> Floats:
+        """The row side's multiplier, over √γ, on each copy."""
+        triples = zip(self.terms, self.roots, self.shifts, strict=True)
+        return np.concatenate(
+            [-(root * shift)[t.product.copies.slot] for t, root, shift in triples]
+        )
+
+    def distance(self, k: int) -> float:
+        """The largest |z − y| of term k on this rank."""
+        root = self.roots[k][self.terms[k].product.copies.slot]
+        return float(abs(self.step[self.shares[k]] / root).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""Solvers of one column's subproblem."""

@@ -1,0 +1,65 @@
+"""The default back end: the compiled kernels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dphi_mpi.kernels.bounded import Answers, solve_batches
+from dphi_mpi.kernels.lanes import WIDTH
+from dphi_mpi.kernels.projector import Plan, factorise_batches, plan_batches, project_batches
+from dphi_mpi.phi_step.backends.base import Request
+from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.problem.arrays import Floats, Ints
+
+
+def _pool(size: int) -> Floats:
+    """Memory that starts on a cache line, so that no load of lanes straddles two."""
+    memory = np.empty(size + WIDTH)
+    return memory[-memory.ctypes.data % (8 * WIDTH) // 8 :][:size]
+
+
+class KernelBackend:
+    def __init__(self, columns: LocalColumns) -> None:
+        self._columns, self._pool = columns, _pool(0)
+
+    def solve(self, request: Request, answers: Answers, which: Ints) -> None:
+        columns, limits = self._columns, request.limits
+        tolerance = columns.stacked.settings.solver.tolerance
+        groups = np.diff(limits.group_start)[which]
+        batches = which[columns.batches(request.listed[which], groups)]
+        problem = (columns.data, request.outputs.operator, request.listed, limits)
+        for chunk in columns.pace.chunks("Φ step", len(batches)):
+            left = batches[chunk]
+            while len(left):
+                done, needed = solve_batches(*problem, left, tolerance, self._pool, answers)
+                if needed:
+                    self._pool = _pool(needed + needed // 4)
+                left = left[done:]
+
+    def projector(self, outputs: Outputs) -> KernelProjector:
+        return KernelProjector(self._columns, outputs, np.arange(self._columns.count))
+
+
+class KernelProjector:
+    def __init__(self, columns: LocalColumns, outputs: Outputs, listed: Ints) -> None:
+        self._data, self._operator, self._packed = columns.data, outputs.operator, False
+        members = listed[columns.batches(listed)]
+        shape, kind = (np.zeros((len(members), size), np.int64) for size in (8, columns.tap_count))
+        plan = Plan(members, outputs.start, shape, kind, _pool(0), _pool(0))
+        kept, spare = plan_batches(self._data, plan)
+        self._plan = plan._replace(kept=_pool(kept), spare=_pool(spare))
+
+    def factorise(self, scale: Floats, weight: Floats) -> None:
+        factorise_batches(self._data, self._operator, self._plan, scale, weight, self._packed)
+        self._packed = True
+
+    def project(
+        self, pull: Floats, outputs: Floats, cost: Floats | None = None, taps: Floats | None = None
+    ) -> None:
+        cost, taps = np.zeros(0) if cost is None else cost, pull[:0] if taps is None else taps
+        project_batches(self._data, self._plan, pull, 1.0, outputs, cost, taps)
+
+    def direction(self, pull: Floats, outputs: Floats, cost: Floats | None = None) -> None:
+        """`project` on the differences between achievable columns."""
+        cost = np.zeros(0) if cost is None else cost
+        project_batches(self._data, self._plan, pull, 0.0, outputs, cost, pull[:0])

@@ -1,0 +1,52 @@
+"""Multipliers that prove a lower bound on a column's weighted magnitudes.
+
+If ⟨λ, g⟩ is the same for every achievable column, it bounds from below any norm of g, times the
+dual norm of λ. An interior-point method gives a λ that nearly has this property. Here it is
+projected so that it has it to rounding error, and what is left is charged to the bound.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dphi_mpi.phi_step.backends.base import Request
+from dphi_mpi.phi_step.backends.kernel import KernelProjector
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.problem.arrays import Floats
+
+REACH = 1e6  # a proof covers every response up to this many times the size of the nominal one
+
+
+def prove(
+    columns: LocalColumns, request: Request, multiplier: Floats, nominal: Floats, cost: Floats
+) -> Floats:
+    """For each listed column, a number that its largest group sum cannot be brought below.
+
+    `multiplier` is polished in place. `nominal` and `cost` are the unconstrained taps and costs.
+    """
+    limits, listed = request.limits, request.listed
+    outputs = request.outputs.select(limits.row, limits.weight)
+    position = request.group_position[request.group]
+
+    def per_column(values: Floats) -> Floats:
+        return np.bincount(position, values.sum(axis=1), len(listed))
+
+    g = outputs.matrix(len(nominal)) @ nominal
+    size = per_column(g * g) + 1
+    scale = np.ones(columns.count)
+    scale[listed] = size / (REACH**2 * np.where(cost[listed] > 0, cost[listed], 1))
+    projector = KernelProjector(columns, outputs, listed)
+    projector.factorise(scale, np.ones_like(g))
+    step, step_cost = np.zeros_like(g), np.zeros(columns.count)
+    for _ in range(4):
+        multiplier -= step
+        projector.direction(multiplier, step, step_cost)
+    defect = np.sqrt(per_column(step * step) + (scale * step_cost)[listed])
+    peaks = np.zeros(len(limits.bound))
+    np.maximum.at(peaks, request.group, abs(multiplier).max(axis=1, initial=0))
+    dual_norm = np.bincount(request.group_position, peaks, len(listed))
+    # Within reach, a step from the nominal column has norm √size for its cost, and at most
+    # √size + the bound for its outputs; and the bound in question is less than √(size · entries).
+    slack = defect * np.sqrt(size) * (2 + np.sqrt(per_column(np.ones_like(g))))
+    value = per_column(multiplier * g) - slack
+    return np.divide(value, dual_norm, out=np.zeros(len(listed)), where=dual_norm > 0)

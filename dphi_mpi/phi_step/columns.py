@@ -1,0 +1,164 @@
+"""A rank's columns of Φ: their patches, their reduced models, and operators on their entries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.kernels.lanes import WIDTH
+from dphi_mpi.kernels.layout import Columns, Csr, Models
+from dphi_mpi.kernels.reduction import UNDECIDED, UNREACHABLE, reduce_patches
+from dphi_mpi.phi_step.pace import Pace
+from dphi_mpi.phi_step.response import Failure, first_failure
+from dphi_mpi.phi_step.stacked import Stacked
+from dphi_mpi.problem.arrays import Floats, Ints, Sparse, offsets, ranges, sparse
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """The rows of a product `left` · Φ that each column reaches."""
+
+    operator: Csr  # output rows × entries
+    start: Ints  # (columns + 1,)
+    row: Ints  # each output's row of `left`
+
+    @property
+    def column(self) -> Ints:
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+    def matrix(self, entries: int) -> Sparse:
+        start, index, value = self.operator
+        return sp.csr_array((value, index, start), (len(self.row), entries))
+
+    def select(self, rows: Ints, weight: Floats) -> Outputs:
+        """Some of the rows, in column order, each times a weight."""
+        start, index, value = self.operator
+        kept, counts = ranges(start[rows], start[rows + 1]), start[rows + 1] - start[rows]
+        operator = Csr(offsets(counts), index[kept], value[kept] * np.repeat(weight, counts))
+        per_column = np.bincount(self.column[rows], minlength=len(self.start) - 1)
+        return Outputs(operator, offsets(per_column), self.row[rows])
+
+
+class LocalColumns:
+    """The disturbances, then the noises, that a rank owns."""
+
+    def __init__(self, stacked: Stacked, pace: Pace) -> None:
+        self.stacked, self.pace, self.network = stacked, pace, pace.network
+        self.tap_count = stacked.settings.horizon + 1
+        self.index = np.flatnonzero(stacked.columns.owner == self.network.rank)
+        self.count = len(self.index)
+        self.variance: Floats = stacked.variance.diagonal()[self.index]
+        nodes, patch = np.unique(stacked.columns.node[self.index], return_inverse=True)
+        patches = _patches(stacked, nodes)
+        members = ranges(patches.start[patch], patches.start[patch + 1])
+        self.start = offsets(np.diff(patches.start)[patch])
+        self.signal: Ints = patches.index[members]  # each entry's row of Φ
+        models, impulses = _reduce(stacked, patches, pace)
+        impulse = np.full(self.count, -1)
+        at_source = np.flatnonzero(self.signal == self.index[self.entry_column])
+        disturbances = np.searchsorted(self.index, stacked.states)
+        impulse[:disturbances] = impulses[members[at_source[:disturbances]]]
+        self.unreachable = first_failure(self.network, self._unreachable(impulse))
+        self.data = Columns(models, patch, self.start, impulse, self._penalty())
+        widest = models.shape[:, :2][models.stage[:, 1 : 1 + min(2, self.tap_count - 1)]].max(
+            axis=1
+        )
+        self._size = (widest[:, 1] * 2**16 + widest[:, 0])[patch]
+
+    @property
+    def entry_column(self) -> Ints:
+        return np.repeat(np.arange(self.count), np.diff(self.start))
+
+    def label(self, column: int) -> int:
+        return self.stacked.label(self.stacked.columns.node[self.index[column]])
+
+    def costs(self, taps: Floats) -> Floats:
+        """Each column's H2 cost at unit variance."""
+        start, index, value = self.data.penalty
+        weighted = sp.csr_array((value, index, start), (len(taps), len(taps))) @ taps
+        return np.bincount(self.entry_column, np.einsum("ep,ep->e", taps, weighted), self.count)
+
+    def outputs(self, left: Sparse) -> Outputs:
+        by_signal = sparse(left.T)
+        first, last = by_signal.indptr[self.signal], by_signal.indptr[self.signal + 1]
+        terms, entry = ranges(first, last), np.repeat(np.arange(len(self.signal)), last - first)
+        height = max(left.shape[0], 1)
+        keys = self.entry_column[entry] * height + by_signal.indices[terms]
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        heads = np.flatnonzero(np.diff(keys, prepend=-1))
+        column, row = np.divmod(keys[heads], height)
+        operator = Csr(np.append(heads, len(keys)), entry[order], by_signal.data[terms[order]])
+        return Outputs(operator, offsets(np.bincount(column, minlength=self.count)), row)
+
+    def batches(self, listed: Ints, extra: Ints | None = None) -> Ints:
+        """Positions in `listed`, WIDTH at a time, with like shapes together. Repeats fill up."""
+        keys = [self._size[listed]] + ([] if extra is None else [extra])
+        order = np.lexsort(keys)[::-1]
+        noise = self.data.impulse[listed[order]] < 0
+        kinds = [which for which in (order[~noise], order[noise]) if len(which)]
+        padded = [np.pad(which, (0, -len(which) % WIDTH), "edge") for which in kinds]
+        return np.concatenate([order[:0], *padded]).reshape(-1, WIDTH)
+
+    def _penalty(self) -> Csr:
+        """The penalty on each column's entries, just positive definite where it is singular."""
+        penalty = self.stacked.penalty
+        diagonal = penalty.diagonal()
+        least = self.network.min(diagonal[diagonal > 0].min(initial=np.inf))
+        lift = np.where(diagonal > 0, 1e-13 * diagonal, 1e-10 * least if least < np.inf else 1.0)
+        if penalty.nnz == np.count_nonzero(diagonal):
+            every = np.arange(len(self.signal) + 1)
+            return Csr(every, every[:-1], np.where(diagonal > 0, diagonal, lift)[self.signal])
+        weighted = self.outputs(penalty + sp.diags_array(lift))
+        height = penalty.shape[0]
+        keys = weighted.column * height + weighted.row
+        inside = np.searchsorted(keys, self.entry_column * height + self.signal)
+        return weighted.select(inside, np.ones(len(inside))).operator
+
+    def _unreachable(self, impulse: Ints) -> Failure | None:
+        for kind, proved in ((UNREACHABLE, True), (UNDECIDED, False)):
+            for column in np.flatnonzero(impulse == kind)[:1]:
+                return Failure(proved, self.label(column), "locality")
+        return None
+
+
+def _patches(stacked: Stacked, nodes: Ints) -> Csr:
+    """For each node, the rows of Φ that its last tap may use, and how many hops away they are."""
+    settings, graph = stacked.settings, stacked.part.problem.graph
+    where = (np.arange(len(nodes)), nodes)
+    within = sp.csr_array((np.ones(len(nodes), bool), where), (len(nodes), graph.shape[0]))
+    times_seen, sweeps = within.astype(float), 1
+    for _ in range(settings.locality.reach(settings.horizon)):
+        wider = within @ graph
+        if wider.nnz == within.nnz:
+            break
+        within, times_seen, sweeps = wider, times_seen + wider, sweeps + 1
+    signals = len(stacked.rows.node)
+    where = (stacked.rows.node, np.arange(signals))
+    seen = times_seen @ sp.csr_array((np.ones(signals), where), (graph.shape[0], signals))
+    seen.sort_indices()
+    seen.data = sweeps - seen.data
+    return Csr.of(seen)
+
+
+def _reduce(stacked: Stacked, patches: Csr, pace: Pace) -> tuple[Models, Ints]:
+    settings, count = stacked.settings, len(patches.start) - 1
+    reach = np.array([settings.locality.reach(tap) for tap in range(settings.horizon + 1)])
+    by_signal = Csr.of(sparse(stacked.plant.T))
+    stage = np.zeros((count, len(reach)), np.int64)
+    impulse = np.zeros(len(patches.index), np.int64)
+    shapes, data = [np.zeros((0, 4), np.int64)], [np.zeros(0)]
+    stages = used = 0
+    for chunk in pace.chunks("set-up", count):
+        some = patches._replace(start=patches.start[chunk.start : chunk.stop + 1])
+        first_tap = 0 if stacked.noisy else 1
+        shape, values = reduce_patches(
+            by_signal, some, stacked.states, reach, first_tap, stage[chunk], impulse
+        )
+        stage[chunk] += stages
+        shapes.append(shape + np.array([0, 0, 0, used]))
+        data.append(values.copy())
+        stages, used = stages + len(shape), used + len(values)
+    return Models(stage, np.concatenate(shapes), np.concatenate(data)), impulse

@@ -1,0 +1,159 @@
+"""The Φ step where every column is a problem of its own: ν and L∞ under state feedback."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.kernels.bounded import Answers
+from dphi_mpi.phi_step.backends.base import Backend, Request
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.phi_step.response import Failure, Response, Taps
+from dphi_mpi.phi_step.subproblems import SLACK, Subproblems
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, sparse
+
+_LEVEL_ROOM = 2e-4  # a cost that is a maximum gives up this much, to spend its freedom on H2
+
+
+class IndependentColumns:
+    """Its outputs are the rows of H Φ and, if `with_cost_rows`, those of penalty^½ Φ.
+
+    A column is solved without limits once. After that only the limits that it breaks are imposed,
+    and more are added until it breaks none.
+    """
+
+    def __init__(
+        self, columns: LocalColumns, backend: Backend, criterion: str, with_cost_rows: bool = False
+    ) -> None:
+        stacked = columns.stacked
+        self.columns, self.network = columns, columns.network
+        self.norm = stacked.settings.performance.norm if with_cost_rows else "h2"
+        left = stacked.reads
+        if with_cost_rows:
+            left = sparse(sp.vstack([left, stacked.penalty_root]))
+        self.outputs = outputs = columns.outputs(left)
+        self.subproblems = Subproblems(columns, backend, outputs)
+        self.column = outputs.column
+        self.of_g: Bools = outputs.row < len(stacked.channels.ids)
+        entering = abs(stacked.enters.diagonal()[columns.index])[self.column]
+        self.factor = np.where(self.of_g, entering, np.sqrt(columns.variance)[self.column])
+        line = columns.index[self.column[self.of_g]]
+        self.pattern = Pattern(stacked, self.network, criterion, line, outputs.row[self.of_g])
+        self._pooled = np.where(self.of_g, criterion == "linf", self.norm == "linf")
+        self._active = np.zeros(len(outputs.row), bool)  # the limits with a price in the last step
+
+    def solve(self, scaling: Floats, bound: float) -> Response | Failure:
+        if self.subproblems.failure is not None:
+            return self.subproblems.failure
+        weight = np.zeros(len(self.factor))
+        weight[self.of_g] = self.pattern.weights(scaling) / bound
+        weight *= self.factor
+        if self.norm != "h2":
+            level = self._least_level(weight)
+            if isinstance(level, Failure):
+                return level
+            if level > 0:
+                weight[~self.of_g] = self.factor[~self.of_g] / (level * (1 + _LEVEL_ROOM))
+        return self.cheapest(weight, self._pooled)
+
+    def cheapest(self, weight: Floats, pooled: Bools, joint: bool = False) -> Response | Failure:
+        """The least H2 cost with every group's weighted magnitudes summing to at most 1.
+
+        A column's pooled rows of G form one group, as do its pooled cost rows, or if `joint` all
+        of them together. Any other row is a group by itself.
+        """
+        subproblems = self.subproblems
+        heads = self._heads(pooled, joint)
+        group = np.cumsum(heads) - 1
+        magnitude = subproblems.nominal_magnitude.copy()
+
+        def broken() -> Bools:
+            return (np.bincount(group, weight * magnitude) > 1 + SLACK)[group]
+
+        imposed = broken()
+        unsettled = np.bincount(self.column[imposed], minlength=self.columns.count) > 0
+        imposed |= self._active & unsettled[self.column] & ~pooled & (weight > 0)
+        answers, price = None, np.zeros(len(weight))
+        while True:
+            rows = np.flatnonzero(imposed)
+            request = Request.of(self.outputs, rows, weight[rows], heads[rows])
+            answers = self._carry(request, answers)
+            which = np.flatnonzero(unsettled[request.listed])
+            if (failure := subproblems.solve(request, answers, magnitude, which)) is not None:
+                return failure
+            paid = answers.price[request.group] * weight[rows] * magnitude[rows]
+            redone = unsettled[self.column[rows]]
+            price[rows[redone]] = paid[redone]
+            added = broken() & ~imposed
+            if not self.network.any(added.any()):
+                break
+            imposed |= added
+            unsettled = np.bincount(self.column[added], minlength=self.columns.count) > 0
+        self._active = price > 1e-5 * subproblems.nominal.cost[self.column]
+        price *= self.columns.variance[self.column]
+        return self.respond(request.listed, answers, magnitude, price[self.of_g])
+
+    def respond(
+        self, listed: Ints, answers: Answers, magnitude: Floats, price: Floats | None = None
+    ) -> Response:
+        """The nominal columns, with the listed ones replaced by their answers."""
+        nominal = self.subproblems.nominal
+        costs = nominal.cost.copy()
+        costs[listed] = answers.cost
+        taps = Taps(self.columns.start, nominal.taps, listed, answers.taps)
+        return self._response(taps, costs, magnitude, price)
+
+    def measure(self, taps: Floats) -> Response:
+        columns, magnitude = self.columns, np.empty(len(self.factor))
+        self.subproblems.measure(
+            np.arange(columns.count), columns.start[:-1].copy(), taps, magnitude
+        )
+        return self._response(Taps(columns.start, taps), columns.costs(taps), magnitude, None)
+
+    def _response(
+        self, taps: Taps, costs: Floats, magnitude: Floats, price: Floats | None
+    ) -> Response:
+        magnitude = magnitude * self.factor
+        if self.norm == "h2":
+            cost = self.network.sum(costs @ self.columns.variance)
+        else:
+            cost = self._level(magnitude)
+        return Response(taps, cost, magnitude[self.of_g], price)
+
+    def _level(self, magnitude: Floats) -> float:
+        sums = magnitude[~self.of_g]
+        if self.norm != "max":
+            sums = np.bincount(self.column[~self.of_g], sums)
+        return self.network.max(sums.max(initial=0.0))
+
+    def _heads(self, pooled: Bools, joint: bool) -> Bools:
+        heads = ~pooled | (np.diff(self.column, prepend=-1) > 0)
+        if not joint:
+            heads[1:] |= self.of_g[1:] != self.of_g[:-1]
+        return heads
+
+    def _carry(self, request: Request, earlier: Answers | None) -> Answers:
+        """Answers for more limits on the same columns, which keep those that are settled."""
+        if earlier is None:
+            return request.blank(self.columns)
+        return earlier._replace(price=np.zeros(len(request.limits.bound)))
+
+    def _least_level(self, weight: Floats) -> float | Failure:
+        """The least largest column sum or entry of the weighted taps, under the bound on G."""
+        subproblems, of_g = self.subproblems, self.of_g
+        magnitude = subproblems.nominal_magnitude.copy()
+        unit = self._level(magnitude * self.factor)
+        if not unit > 0 or math.isinf(unit):
+            return 0.0
+        weight = np.where(of_g, weight, self.factor / unit)
+        # Pooled rows go first, so that the k-th groups of a batch are of like size.
+        rows = np.flatnonzero(weight > 0)
+        rows = rows[np.lexsort([~self._pooled[rows], self.column[rows]])]
+        heads = self._heads(self._pooled, False)[rows]
+        firm = of_g[rows].astype(float)
+        request = Request.of(self.outputs, rows, weight[rows], heads, firm, 1 - firm)
+        failure = subproblems.solve(request, request.blank(self.columns), magnitude)
+        return failure or self._level(magnitude * self.factor)
