@@ -107,7 +107,7 @@ def _scaling(view: View, owned: Floats, counts: Counter[str]) -> Floats:
         owned = np.ones(channels.mine.sum())
     if view.settings.uncertainty.blocks:
         counts["blocks"] += varies(owned, channels.node[channels.mine])
-    return channels.share(1 / owned if view.transposed else owned)
+    return channels.share(1 / owned if view.transposed else owned, rim=1.0)
 
 
 def _screened(view: View, design: Design, counts: Counter[str]) -> Iterator[Entries]:

@@ -67,8 +67,9 @@ class LowerBound:
             and np.isfinite(given.multiplier).all()
         ):
             weight[channel] = given.weight
-            # G is zero on a row outside the window, so a multiplier there adds nothing.
-            self._multipliers = Entries(row, column, given.multiplier).where(row >= 0)
+            # G is zero on a row that is not near, so a multiplier there adds nothing.
+            near = (row >= 0) & channels.near[row]
+            self._multipliers = Entries(row, column, given.multiplier).where(near)
         else:
             self._flaws[_MALFORMED] = 1
 

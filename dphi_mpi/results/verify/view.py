@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.network.group import Network, Operation
+from dphi_mpi.network.group import Network
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, ranges, sparse
 from dphi_mpi.problem.part import Part
@@ -24,6 +24,8 @@ class Axis:
         self.node: Ints = np.concatenate([part.problem.node_of[kind] for kind in kinds])
         self.owner: Ints = part.owner[self.node]
         self.mine: Bools = self.owner == part.rank
+        # The window's rim belongs to ranks that are not neighbours. No local product reaches it.
+        self.near: Bools = self.mine | np.isin(self.owner, network.neighbours)
         self.size, self.whole_size = len(self.ids), int(starts[-1])
         self._network = network
 
@@ -33,19 +35,20 @@ class Axis:
 
     @cached_property
     def _halo(self) -> Halo:
-        return Halo(self._network, self.ids, self.owner)
+        return Halo(self._network, self.ids[self.near], self.owner[self.near])
 
-    def share(self, owned: Floats) -> Floats:
+    def share(self, owned: Floats, rim: float = 0.0) -> Floats:
         """Values on the whole window, from each rank's values on its own signals. Collective."""
-        slots = np.zeros(self._halo.size)
+        slots, values = np.zeros(self._halo.size), np.full(self.size, rim)
         slots[: self._halo.owned] = owned
-        return self._halo.spread(slots)[self._halo.index]
+        values[self.near] = self._halo.spread(slots)[self._halo.index]
+        return values
 
-    def total(self, partial: Floats, operation: Operation = "sum") -> Floats:
-        """On the owned signals, every rank's values on its window combined. Collective."""
+    def total(self, partial: Floats) -> Floats:
+        """On the owned signals, the sum of every rank's values on its window. Collective."""
         slots = np.zeros(self._halo.size)
-        slots[self._halo.index] = partial
-        return self._halo.collect(slots, operation)[: self._halo.owned]
+        slots[self._halo.index] = partial[self.near]
+        return self._halo.collect(slots)[: self._halo.owned]
 
 
 class View:
