@@ -112,7 +112,7 @@ def _shown(name: str, title: str, caption: str, draw: Callable[..., None], data:
 def _comparisons(runs: Sequence[Survey]) -> Iterator[Shown]:
     if not runs:
         return
-    caption = "Each point is an iteration, and the ring marks the controller that was kept."
+    caption = "Each point is an iteration, and the circle marks the controller that was kept."
     caption += " Further right is more robust; further down is cheaper."
     if any(run.reference for run in runs):
         caption += (

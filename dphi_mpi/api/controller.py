@@ -1,0 +1,110 @@
+"""A result's controller as a running system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dphi_mpi.api.job import joined
+from dphi_mpi.control.realisation import Agent
+from dphi_mpi.control.state_space import state_space
+from dphi_mpi.control.trajectory import gathered
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import Floats, Ints, Sparse
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.status import InputError
+
+MOST_DENSE_STATES = 10_000  # 800 MB
+
+
+class Controller:
+    """u = K y, in the internally stable SLS realisation. Get one from `Result.controller`.
+
+    Under state feedback y is the state. Under full control u has one entry per state, and adds
+    to it directly. The controller remembers the last `horizon` steps, and starts at rest.
+
+    Attributes:
+        sensors, actuators: the indices in y and in u of this rank's own nodes. On one rank
+            they are all of them.
+
+    >>> import dphi_mpi as dphi
+    >>> plant = dphi.Plant([[2.0]], [[1.0]])
+    >>> result = dphi.synthesize(plant, horizon=1, hops=0, criterion="l1", method="nominal")
+    >>> result.controller().step([1.0])
+    array([-2.])
+    """
+
+    def __init__(
+        self, part: Part, design: Design, network: Network, taps: Callable[[Any], list[Sparse]]
+    ) -> None:
+        self._agent, self._network, self._taps = Agent(part, design, network), network, taps
+        measured, actuated = self._agent.wiring.measured, self._agent.wiring.actuated
+        self._sizes = part.sizes[measured], part.sizes[actuated]
+        self.sensors: Ints = part.ids[measured][part.owned(measured)]
+        self.actuators: Ints = part.ids[actuated][part.owned(actuated)]
+
+    def step(self, y: ArrayLike) -> Floats:
+        """The input u(t) for the measurement y(t). Call it once per time step."""
+        if self._network.size > 1:
+            joined("Controller.step")
+        own = self._agent.step(_reading(y, self._sizes[0])[self.sensors])
+        u = gathered(self._network, self.actuators, own, self._sizes[1])
+        return u[:, None] if np.ndim(y) == 2 else u
+
+    def step_local(self, y: ArrayLike) -> Floats:
+        """`step` on this rank's share, from y[sensors] to u[actuators].
+
+        It exchanges data with neighbouring ranks only, where `step` gathers all of u.
+        """
+        return self._agent.step(_reading(y, len(self.sensors)))
+
+    def reset(self) -> None:
+        """Forget the past, and start again at rest."""
+        self._agent.reset()
+
+    def state_space(self) -> tuple[Sparse, Sparse, Sparse, Sparse]:
+        """Sparse (A, B, C, D) such that ξ⁺ = A ξ + B y and u = C ξ + D y, from ξ = 0."""
+        return state_space(self._agent.wiring, self._taps)
+
+    def to_control(self, dt: float | bool = True) -> Any:
+        """The controller as a discrete python-control system from y to u.
+
+        Its sign is included: close the loop with **positive** feedback, as in
+        `control.feedback(plant, controller, sign=+1)`. With `dt=True` it takes the sample time
+        of any system that it is joined to.
+        """
+        try:
+            import control
+        except ImportError as error:
+            raise ImportError("to_control needs python-control: pip install control") from error
+        matrices = self.state_space()
+        if (order := matrices[0].shape[0]) > MOST_DENSE_STATES:
+            raise InputError(
+                f"this controller has {order:,} states, and python-control's matrices are dense;"
+                f" past {MOST_DENSE_STATES:,}, use state_space(), which is sparse, or step()"
+            )
+        return control.ss(
+            *(matrix.toarray() for matrix in matrices),
+            dt,
+            inputs=[f"y[{index}]" for index in range(self._sizes[0])],
+            outputs=[f"u[{index}]" for index in range(self._sizes[1])],
+        )
+
+    def __repr__(self) -> str:
+        return f"Controller(measurements={self._sizes[0]}, inputs={self._sizes[1]})"
+
+
+def _reading(y: ArrayLike, size: int) -> Floats:
+    """Refuse a bad measurement before it enters the controller's memory."""
+    values = np.asarray(y)
+    if values.dtype.kind not in "biuf":
+        raise InputError("y must be a vector of real numbers")
+    if values.size != size or values.shape[1:] not in ((), (1,)):
+        raise InputError(f"y must be a vector of {size} measurements, not of shape {values.shape}")
+    if not np.isfinite(values).all():
+        raise InputError("y has an entry that is not finite")
+    return values.astype(np.float64).ravel()

@@ -1,0 +1,52 @@
+"""Keeping the ranks of a user's script in step."""
+
+from __future__ import annotations
+
+import atexit
+from functools import cache
+
+from dphi_mpi.network.failure import running_mpi
+from dphi_mpi.network.group import Network
+from dphi_mpi.network.launch import world
+from dphi_mpi.problem.status import InputError
+
+_LEAVING = "the end of the script"
+
+
+def rank() -> int:
+    """This process's number under mpirun, and 0 without it. Use it to print only once.
+
+    >>> rank()
+    0
+    """
+    return _everyone().rank
+
+
+def joined(call: str) -> Network:
+    """All ranks, once each has come to this same call.
+
+    `if rank() == 0: result.save(...)` is an easy slip, and would otherwise wait for ever.
+    """
+    calls = _everyone().gather(call)
+    for other, found in enumerate(calls):
+        if found != calls[0]:
+            raise InputError(
+                f"every rank must make the same calls, but rank 0 came to {calls[0]} and"
+                f" rank {other} to {found}"
+            )
+    return world()
+
+
+def _everyone() -> Network:
+    network = world()
+    if network.size > 1:
+        _leave_together()
+    return network
+
+
+@cache
+def _leave_together() -> None:
+    @atexit.register
+    def answer_until_all_leave() -> None:
+        while running_mpi() and set(world().gather(_LEAVING)) != {_LEAVING}:
+            pass

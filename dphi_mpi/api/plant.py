@@ -1,0 +1,213 @@
+"""A plant from arrays, python-control, a file or a generator."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+import msgspec
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from dphi_mpi.plants import rings, sources
+from dphi_mpi.plants.continuous import discretised
+from dphi_mpi.plants.files import read_plant
+from dphi_mpi.plants.grids import read_matpower
+from dphi_mpi.problem.arrays import Ints, Sparse
+from dphi_mpi.problem.checks import checked_dynamics, checked_problem
+from dphi_mpi.problem.model import Dynamics, Source
+from dphi_mpi.problem.parsing import parse
+from dphi_mpi.problem.settings import Limits, Section, Settings
+from dphi_mpi.problem.status import InputError
+
+Matrix: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class _Step(Section, frozen=True):
+    time_step: sources.Size
+
+
+class Plant:
+    """x⁺ = A x + B u + w, y = C x + v, on a network of nodes.
+
+    Args:
+        A, B, C: dense or sparse. C defaults to the identity.
+        state_node: a whole number for each state; states with the same number form a node. By
+            default state i is node i. Two nodes are neighbours if A, B or C couples them.
+        time_step: says that A and B are in continuous time, and discretises them with this
+            step in a way that keeps them sparse. `notes` then gives the error.
+
+    >>> plant = Plant([[1.2, 0.4], [0, 0.9]], [[0], [1]], state_node=[7, 7])
+    >>> plant
+    Plant(nodes=1, states=2, inputs=1, measurements=2)
+    >>> plant.A.nnz
+    3
+    """
+
+    _built: Dynamics | None = None
+    _choice: sources.PlantChoice | None = None  # the config's `plant`, unless it came as arrays
+    _unmeasurable: str | None = None  # why only state feedback can use this plant
+
+    def __init__(
+        self,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix | None = None,
+        *,
+        state_node: ArrayLike | None = None,
+        time_step: float | None = None,
+    ) -> None:
+        self._built = checked_dynamics(A, B, C, state_node)
+        if time_step is not None:
+            self._built = discretised(self._built, parse({"time_step": time_step}, _Step).time_step)
+
+    @classmethod
+    def from_control(
+        cls, system: Any, *, state_node: ArrayLike | None = None, time_step: float | None = None
+    ) -> Self:
+        """The plant of a python-control `StateSpace`. A continuous one needs `time_step`.
+
+        >>> import control
+        >>> Plant.from_control(control.ss([[-1.0]], [[1.0]], [[1.0]], 0), time_step=0.1).A.toarray()
+        array([[0.9]])
+        """
+        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+            raise InputError(
+                f"system: expected a state-space system, not a {type(system).__name__}; locality"
+                " is defined on the states, so choose a realisation with control.ss"
+            )
+        if system.dt and time_step is not None:
+            raise InputError("time_step: the system is in discrete time already")
+        if not system.dt and time_step is None:
+            raise InputError("time_step: the system is not in discrete time, so it needs one")
+        plant = cls(system.A, system.B, system.C, state_node=state_node, time_step=time_step)
+        if np.any(system.D):
+            plant._unmeasurable = (
+                "D is not zero, and the plant must have y = C x; if the controller will subtract"
+                " D u from y, use Plant(system.A, system.B, system.C)"
+            )
+        return plant
+
+    @classmethod
+    def from_file(
+        cls,
+        path: PathLike,
+        *,
+        time_step: float | None = None,
+        names: Mapping[str, str] | None = None,
+        limits: Mapping[str, float] | None = None,
+    ) -> Self:
+        """The plant in a .npz or .mat file, or in a folder of Matrix Market or CSV files.
+
+        `names` maps A, B, C, D, E and state_node to the file's own names for them.
+        """
+        plant, given = cls._chosen("file", path=_found(path), time_step=time_step, names=names)
+        where = Path(given.path), given.time_step, msgspec.structs.asdict(given.names)
+        allowed = parse(limits or {}, Limits)
+        try:
+            plant._built = read_plant(*where, measured=True, limits=allowed)
+        except InputError as error:
+            plant._built = read_plant(*where, measured=False, limits=allowed)
+            plant._unmeasurable = str(error)
+        return plant
+
+    @classmethod
+    def from_matpower(
+        cls,
+        file: PathLike,
+        *,
+        time_step: float = 0.2,
+        damping: float = 1.0,
+        limits: Mapping[str, float] | None = None,
+    ) -> Self:
+        """The linearised swing equations of a MATPOWER case: angle and frequency at each bus."""
+        plant, grid = cls._chosen(
+            "matpower", file=_found(file), time_step=time_step, damping=damping
+        )
+        allowed = parse(limits or {}, Limits)
+        plant._built = read_matpower(Path(grid.file), grid.time_step, grid.damping, limits=allowed)
+        return plant
+
+    @classmethod
+    def ring(cls, nodes: int = 10, *, seed: int = 420, spectral_radius: float = 3.0) -> Self:
+        """A random ring with B = C = I. The defaults give the one in Li and Doyle's paper.
+
+        >>> Plant.ring()
+        Plant(nodes=10, states=10, inputs=10, measurements=10)
+        """
+        return cls._chosen("ring", nodes=nodes, seed=seed, spectral_radius=spectral_radius)[0]
+
+    @classmethod
+    def tiled_ring(cls, nodes: int, *, jitter: float = 0.0, seed: int = 0) -> Self:
+        """The paper's ring repeated, each coupling times 1 ± jitter.
+
+        With scalar weights each rank builds only its own stretch of it.
+        """
+        return cls._chosen("tiled_ring", nodes=nodes, jitter=jitter, seed=seed)[0]
+
+    @property
+    def A(self) -> Sparse:
+        """In discrete time, as a sparse copy."""
+        return self._dynamics.a.copy()
+
+    @property
+    def B(self) -> Sparse:
+        return self._dynamics.b.copy()
+
+    @property
+    def C(self) -> Sparse:
+        return self._dynamics.c.copy()
+
+    @property
+    def state_node(self) -> Ints:
+        """The number of each state's node."""
+        nodes, labels = self._dynamics.state_node, self._dynamics.labels
+        return nodes.copy() if labels is None else labels[nodes]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What reading or discretising found, such as the discretisation error."""
+        return self._dynamics.notes
+
+    def __repr__(self) -> str:
+        plant = self._dynamics
+        return (
+            f"Plant(nodes={plant.state_node.max() + 1}, states={plant.a.shape[0]},"
+            f" inputs={plant.b.shape[1]}, measurements={plant.c.shape[0]})"
+        )
+
+    @classmethod
+    def _chosen(cls, kind: str, **keys: Any) -> tuple[Self, Any]:
+        """A plant that a config could name, and its checked keys."""
+        plant = cls.__new__(cls)
+        plant._choice = parse({kind: keys}, sources.PlantChoice)
+        return plant, getattr(plant._choice, kind)
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        if self._built is None:
+            assert self._choice is not None
+            generate = rings.ring if self._choice.ring else rings.tiled_ring
+            keys = self._choice.ring or self._choice.tiled_ring
+            assert keys is not None
+            self._built = generate(**msgspec.structs.asdict(keys))
+        return self._built
+
+    def _source(self, settings: Settings, given: Mapping[str, Any]) -> Source:
+        if self._unmeasurable and settings.feedback != "state":
+            raise InputError(self._unmeasurable)
+        choice = self._choice
+        if choice is not None and (choice.ring or choice.tiled_ring) and not given:
+            return sources.build_source(choice, settings)
+        return checked_problem(self._dynamics, settings, given)
+
+
+def _found(path: PathLike) -> Path:
+    found = Path(path).expanduser().resolve()
+    if not found.exists():
+        raise InputError(f"there is no file {path}")
+    return found

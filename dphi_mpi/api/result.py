@@ -1,0 +1,194 @@
+"""What a synthesis gave: its figures, its taps and its controller."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from dphi_mpi.api.controller import Controller
+from dphi_mpi.api.job import joined
+from dphi_mpi.api.plant import PathLike
+from dphi_mpi.control.scenario import Delta, Disturbance, Scenario
+from dphi_mpi.control.simulation import Simulation
+from dphi_mpi.control.taps import KIND, Entries, block_taps
+from dphi_mpi.control.trajectory import Trajectory, gathered, record
+from dphi_mpi.network.failure import all_or_none, together
+from dphi_mpi.network.group import Network
+from dphi_mpi.problem.arrays import Floats, Sparse
+from dphi_mpi.problem.design import Design, Step
+from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.results.store import open_result, save_result
+from dphi_mpi.results.verdict import verdict
+
+
+class Result:
+    """What `synthesize` or `load` returns. The figures are None where there is no controller.
+
+    Under mpirun each rank holds its own share of the taps. The attributes are the same on all
+    ranks, and all ranks must call a method together.
+
+    Attributes:
+        status, message: how the run ended, and why.
+        beta, margin: the loop is stable for every Δ smaller than margin = 1 / beta.
+        cost: in the norm that was asked for.
+        history: β and cost after each iteration.
+        beta_lower_bound: a proved bound on the β of any controller, if the method gives one.
+        worst_gain: the gain under any Δ within `size`, if that was given and the gain is bounded.
+        limiting_nodes: the nodes that limit the margin, if the method names them.
+        verdict: what is guaranteed, in words.
+        summary: all that goes into summary.json, with times and traffic.
+    """
+
+    def __init__(self, part: Part, design: Design | None, summary: dict[str, Any]) -> None:
+        self._part, self._design, self._summary = part, design, summary
+        self._neighbourhood: Network | None = None
+        self.status = Status(summary["status"])
+        self.message: str = summary["message"]
+        self.beta: float | None = summary["beta"]
+        self.margin: float | None = math.inf if self.beta == 0 else summary["margin"]
+        self.cost: float | None = summary["cost"]
+        self.history = tuple(Step(step["beta"], step["cost"]) for step in summary["history"])
+        self.beta_lower_bound: float | None = summary["beta_lower_bound"]
+        self.worst_gain: float | None = summary["worst_gain"]
+        self.limiting_nodes: tuple[int, ...] = tuple(summary["limiting_nodes"])
+        self.verdict = "\n".join(verdict(summary))
+        self.summary = copy.deepcopy(summary)
+
+    def controller(self) -> Controller:
+        """A new controller, at rest."""
+        network, design = joined("Result.controller"), self._found()
+        if self._neighbourhood is None:
+            network.connect(np.unique(self._part.owner))
+            self._neighbourhood = network
+        with all_or_none(network):
+            return Controller(self._part, design, self._neighbourhood, self.taps)
+
+    def taps(self, block: Literal["xw", "uw", "xv", "uv"], *, local: bool = False) -> list[Sparse]:
+        """Taps 0 to T of one block of Φ, as sparse matrices: `taps("uw")[p]` is Φuw(p).
+
+        Every rank gets the whole block. With `local` a rank gets only its own columns (rows
+        under full control) in matrices of the same shape, and need not wait for the others.
+
+        >>> import dphi_mpi as dphi
+        >>> plant = dphi.Plant([[0.5, 0], [1, 2]], [[1, 0], [0, 1]])
+        >>> result = dphi.synthesize(plant, horizon=1, hops=1, criterion="nu", method="nominal")
+        >>> result.taps("uw")[1].toarray().round(6)
+        array([[-0.5,  0. ],
+               [-1. , -2. ]])
+        """
+        network = Network() if local else joined(f"Result.taps({block!r})")
+        part, design, settings = self._part, self._found(), self._part.problem.settings
+        if block not in settings.blocks:
+            raise InputError(
+                f"block: feedback {settings.feedback!r} has {', '.join(settings.blocks)},"
+                f" not {block!r}"
+            )
+        rows, columns = (KIND[signal] for signal in block)
+        row, column, taps = block_taps(part, design, block)
+        shares = network.gather(Entries(part.ids[rows][row], part.ids[columns][column], taps))
+        whole = Entries.joined(shares, settings.horizon + 1)
+        return whole.matrices((part.sizes[rows], part.sizes[columns]))
+
+    def scaling(self) -> Floats:
+        """The diagonal of the D for which ‖D M D⁻¹‖ is `beta`, one entry per channel of Δ."""
+        network, part = joined("Result.scaling"), self._part
+        own = self._found().scaling.copy()
+        return gathered(network, part.ids["z"][part.owned("z")], own, part.sizes["z"])
+
+    def simulate(
+        self,
+        disturbance: Disturbance = "impulse",
+        *,
+        node: int | None = None,
+        delta: Delta = "none",
+        size: float | None = None,
+        fraction: float | None = None,
+        steps: int | None = None,
+        seed: int = 0,
+        signals: bool = True,
+    ) -> Trajectory:
+        """Run the controller against the plant, as `dphi simulate` does.
+
+        Args:
+            disturbance: a unit impulse on the states of `node`, or white noise on every node.
+            delta: the perturbation: constant or varying errors, or for L1 the worst case.
+            size, fraction: Δ's size, or its share of the margin. The default is 0.95 of it.
+            signals: False keeps only each step's peaks, which suits a large plant.
+
+        >>> import dphi_mpi as dphi
+        >>> result = dphi.synthesize(
+        ...     dphi.Plant.ring(), horizon=5, hops=2, criterion="l1", method="nominal"
+        ... )
+        >>> [result.simulate(delta="worst", fraction=share).diverged for share in (0.95, 2)]
+        [False, True]
+        """
+        with self._connected("Result.simulate") as network:
+            scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed)
+            return record(Simulation(self._part, self._found(), network, scenario), signals=signals)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
+        """Write a result folder, as `dphi run` does. Each rank writes its own part."""
+        with all_or_none(network := joined("Result.save")):
+            folder = Path(folder).expanduser()
+            save_result(folder, self._part, self._design, self._summary, network, overwrite)
+
+    def __repr__(self) -> str:
+        if self._design is None:
+            return f"Result(status={self.status.value!r}, message={self.message!r})"
+        return f"Result(status={self.status.value!r}, beta={self.beta:.6g}, cost={self.cost:.6g})"
+
+    def _found(self) -> Design:
+        if self._design is None:
+            raise InputError(f"there is no controller. {self.verdict}")
+        return self._design
+
+    @contextmanager
+    def _connected(self, call: str) -> Iterator[Network]:
+        with all_or_none(network := joined(call)):
+            network.connect(np.unique(self._part.owner))
+            try:
+                yield network
+            finally:
+                network.disconnect()
+
+
+def load(folder: PathLike) -> Result:
+    """The result in a folder, whatever number of ranks wrote it. Each rank reads its share."""
+    with all_or_none(network := joined("load")):
+        with together(network):
+            stored = open_result(Path(folder).expanduser())
+        part = stored.part(network)
+        network.disconnect()
+        with together(network):
+            design = in_memory(stored.design(part))
+    return Result(part, design, stored.summary)
+
+
+def in_memory(design: Design | None) -> Design | None:
+    """A design that no longer needs the folder that it streams from."""
+    if design is None:
+        return None
+    pieces = list(design.pieces())
+    return replace(design, pieces=lambda: pieces)
+
+
+def write_report(folders: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:
+    """Write the page of `dphi report` for one or more result folders, and return its path."""
+    listed = [folders] if isinstance(folders, str | os.PathLike) else folders
+    page = Path()
+    with all_or_none(network := joined("write_report")), together(network):
+        if network.rank == 0:
+            from dphi_mpi.report import page as pages
+
+            paths = [Path(folder).expanduser() for folder in listed]
+            page = pages.write_report(paths, None if out is None else Path(out).expanduser())
+    return network.broadcast(page)

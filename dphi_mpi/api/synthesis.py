@@ -1,0 +1,171 @@
+"""`synthesize`: a config's keys as keywords."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import msgspec
+
+from dphi_mpi.api.job import joined
+from dphi_mpi.api.plant import Matrix, PathLike, Plant
+from dphi_mpi.api.result import Result, in_memory
+from dphi_mpi.driver.run import run
+from dphi_mpi.network.failure import together
+from dphi_mpi.plants.sources import read_matrices
+from dphi_mpi.problem.checks import parse_settings
+from dphi_mpi.problem.model import Problem, Source
+from dphi_mpi.problem.settings import (
+    MATRIX_KEYS,
+    Criterion,
+    Feedback,
+    Method,
+    Norm,
+    Settings,
+)
+from dphi_mpi.problem.status import InputError
+
+Weight: TypeAlias = float | Matrix | Mapping[str, Any]
+
+IN_MEMORY = {"file": "(given as an array; stored with the plant)"}
+# The section of each keyword that has the name of its config key.
+SECTIONS = {
+    "locality": ("hops", "speed", "delay"),
+    "performance": ("norm",),
+    "uncertainty": ("criterion", "blocks", "channels", "size"),
+    "algorithm": (
+        *("method", "beta_step", "beta_max", "cost_max", "beta_weight"),
+        *("d_step", "seed", "max_iterations"),
+    ),
+    "solver": ("backend", "tolerance", "scaling_tolerance", "max_rounds"),
+}
+
+
+def synthesize(
+    plant: Plant,
+    *,
+    horizon: int,
+    hops: int,
+    criterion: Criterion,
+    feedback: Feedback = "state",
+    speed: float | None = None,
+    delay: float = 0,
+    Qx: Weight = 1,
+    Qu: Weight = 1,
+    Qw: Weight = 1,
+    Qv: Weight = 1,
+    norm: Norm = "h2",
+    Hx: Weight = 1,
+    Hu: Weight = 0,
+    Ew: Weight = 1,
+    Ev: Weight = 0,
+    blocks: Literal["node"] | None = None,
+    channels: Literal["states", "lines"] = "states",
+    size: float | None = None,
+    method: Method = "minimize",
+    beta_step: float = 0.05,
+    beta_max: float | None = None,
+    cost_max: float | None = None,
+    beta_weight: float | None = None,
+    d_step: Literal["consensus", "propagation", "bisection"] | None = None,
+    seed: int = 0,
+    max_iterations: int | None = None,
+    backend: Literal["kernel", "osqp", "cvxpy"] | None = None,
+    tolerance: float | None = None,
+    scaling_tolerance: float | None = None,
+    max_rounds: int | None = None,
+    limits: Mapping[str, float] | None = None,
+    extension: Callable[[Any], Any] | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    verbose: bool = False,
+) -> Result:
+    """Find a local controller with a proved margin. Under mpirun, all ranks share the work.
+
+    A keyword means what the config key of its name means; None leaves the key at its default.
+    A problem without a solution is a `Result` with that status. Bad input raises `InputError`.
+
+    Args:
+        horizon: the number of taps.
+        hops: how far a disturbance may spread, and a node may talk.
+        criterion: "l1" and "linf" bound each channel of Δ, and "nu" bounds their sum.
+        Qx, Qu, Qw, Qv: the penalties on x and u, and the variances of w and v.
+        Hx, Hu, Ew, Ev: Δ reads z = Hx x + Hu u, and its output q enters as w = Ew q, v = Ev q.
+            Each of these eight is a number, a vector (a diagonal) or a matrix. A number s
+            stands for s I, but for Hu it is s B and for Ev it is s C.
+        limits: the config's `limits` section, as a mapping.
+        extension: with `backend="cvxpy"`, a function that adds to each column's problem.
+        out: a folder for checkpoints and the result; `resume` and `overwrite` refer to it.
+        verbose: print what `dphi run` prints.
+
+    >>> result = synthesize(
+    ...     Plant.ring(), horizon=30, hops=2, criterion="linf", Qu=50, Hu=1, method="nominal"
+    ... )
+    >>> print(f"{result.status}: margin {result.margin:.2f} at cost {result.cost:.2f}")
+    solved: margin 0.18 at cost 1124.65
+    """
+    keywords = dict(locals())
+    network = joined("synthesize")
+    with network.phase("set-up"), together(network):
+        source, resolved = _checked(plant, keywords)
+    try:
+        finished = run(
+            source,
+            network,
+            out=None if out is None else Path(out).expanduser(),
+            resolved=resolved,
+            resume=resume,
+            overwrite=overwrite,
+            extension=extension,
+            verbose=verbose,
+        )
+    finally:
+        network.disconnect()
+    design = finished.outcome.design
+    return Result(finished.part, in_memory(design) if resume else design, finished.summary)
+
+
+def _checked(plant: Plant, keywords: dict[str, Any]) -> tuple[Source, dict[str, Any]]:
+    """The problem, and the config that describes it."""
+    if not isinstance(plant, Plant):
+        raise InputError(
+            f"plant: expected a Plant, not a {type(plant).__name__}; use Plant(A, B),"
+            " Plant.from_control(system) or Plant.from_file(path)"
+        )
+    tree = {key: keywords[key] for key in ("feedback", "horizon", "limits")}
+    for section, keys in SECTIONS.items():
+        tree[section] = {key: keywords[key] for key in keys}
+    arrays = {name: keywords[name] for name in MATRIX_KEYS if _is_array(keywords[name])}
+    for name, (section, key) in MATRIX_KEYS.items():
+        tree[section][key] = None if name in arrays else keywords[name]
+    settings = parse_settings(tree)
+    _check_extension(keywords["extension"], settings)
+    source = plant._source(settings, arrays | read_matrices(settings))
+
+    described = msgspec.to_builtins(settings)
+    for name in arrays:
+        section, key = MATRIX_KEYS[name]
+        described[section][key] = dict(IN_MEMORY)
+    if arrays:  # so that nothing takes a default number for what was used
+        assert isinstance(source, Problem)
+        source = replace(source, settings=msgspec.convert(described, Settings))
+    origin = IN_MEMORY if plant._choice is None else msgspec.to_builtins(plant._choice)
+    return source, {"plant": origin, **described}
+
+
+def _is_array(value: object) -> bool:
+    plain = value is None or isinstance(value, numbers.Number | str | Mapping)
+    return not plain and getattr(value, "shape", None) != ()
+
+
+def _check_extension(extension: object, settings: Settings) -> None:
+    if extension is None:
+        return
+    if not callable(extension):
+        raise InputError("extension: expected a function that takes a column")
+    if settings.solver.backend != "cvxpy":
+        raise InputError('extension: adds cvxpy expressions, so it needs backend="cvxpy"')
