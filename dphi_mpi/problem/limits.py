@@ -68,7 +68,7 @@ def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Flo
 
     A patch is refused at the first hop that takes it past the limit, so none grows far beyond.
     """
-    settings, graph = problem.settings, problem.graph
+    settings = problem.settings
 
     def require(sizes: Floats, start: int, hops: int) -> Floats:
         node = problem.labels[start + sizes.argmax()]
@@ -77,19 +77,24 @@ def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Flo
 
     sizes = require(signals, 0, 0)
     if settings.locality.hops > 0:
-        sizes = require(graph @ signals, 0, 1)
+        # One row tells of a dense A long before its graph is built.
+        a, node_of = problem.matrices["A"], problem.node_of["x"]
+        row = np.diff(a.indptr).argmax()
+        near = np.unique(node_of[a.indices[a.indptr[row] : a.indptr[row + 1]]])
+        require(signals[near].sum(keepdims=True), node_of[row], 1)
+        sizes = require(problem.graph @ signals, 0, 1)
     if settings.locality.hops <= 1:
         yield slice(0, problem.nodes), sizes
         return
     batch = max(256, problem.nodes // 64)
     for start in range(0, problem.nodes, batch):
         nodes = slice(start, min(start + batch, problem.nodes))
-        patch = rim = graph[nodes]
+        patch = rim = problem.graph[nodes]
         reached = sizes[nodes]
         for hops in range(2, settings.locality.hops + 1):
-            rim = rim @ graph > patch
-            if rim.nnz == 0:
+            if rim.nnz == 0 or patch.nnz == patch.shape[0] * problem.nodes:
                 break
+            rim = rim @ problem.graph > patch
             patch = patch + rim
             reached = require(reached + rim @ signals, start, hops)
         yield nodes, reached

@@ -104,7 +104,7 @@ class Limits(Section, frozen=True):
 
     memory_gb: Positive = 256.0
     """The solver's estimated memory, over all ranks."""
-    patch: Count = 2_000
+    patch: Count = 1_000
     """The states and inputs within `locality.hops` of one node."""
     horizon: Count = 10_000
     coupled: Count = 1_000

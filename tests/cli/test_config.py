@@ -72,7 +72,7 @@ def test_encodings(load, encoding):
         (CONFIG.replace("420", "4294967296"), "plant.ring.seed: must be below"),
         (CONFIG + "performance: {input: {file: w.npz}}", "input.file: there is no file w.npz in"),
         pytest.param(BOMB, "aliases expand", id="alias bomb"),
-        pytest.param("[" * 5000, "nested more than", id="deep"),
+        pytest.param("[" * 600, "nested more than", id="deep"),
         pytest.param("#" * 300_000, "larger than", id="large"),
         ("a: &a [*a]", "nested more than"),
         ("", "expected keys such as plant"),

@@ -45,8 +45,8 @@ def test_patches_agree_with_distances(hops):
 
 
 def test_dense_plant():
-    with pytest.raises(InputError, match=r"limits\.patch: .* 2,200 .* within 1 hop,.*sparser"):
-        checked_problem(actuated(np.ones((1100, 1100))), settings())
+    with pytest.raises(InputError, match=r"limits\.patch: .* 1,200 .* within 1 hop,.*sparser"):
+        checked_problem(actuated(np.ones((600, 600))), settings())
 
 
 def test_hub_is_named_and_the_limit_can_be_raised():
