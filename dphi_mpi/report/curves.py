@@ -39,7 +39,7 @@ def trade_off(figure: Figure, runs: Sequence[Survey]) -> None:
         relative = f", relative to {against}" if against else ""
         if against:
             axes.plot(1, 1, "*", markersize=11, color=INK)
-            axes.annotate(against, (1, 1), (8, 2), textcoords="offset points")
+            axes.annotate(against, (1, 1), (0, 8), textcoords="offset points", ha="center")
         axes.margins(0.07)
         axes.set(xlabel="margin 1/β" + relative, ylabel=NORMS[first.norm] + relative)
         axes.set_title(f"{CRITERIA[first.criterion]} criterion")

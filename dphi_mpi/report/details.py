@@ -12,12 +12,12 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Bools, Floats
 from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, panels, whole_ticks
 from dphi_mpi.report.survey import Containment, Limits
 
 MOST_BARS = 60  # past this many, bars merge into an outline
-MOST_BINS = 400
+MOST_NODES = 150  # that are shown one by one
 LISTED = 10  # nodes in the ranking
 FAINTEST = 1e-4  # of the impulse
 
@@ -58,20 +58,10 @@ def heat_map(figure: Figure, response: Containment) -> None:
 def limiting_nodes(figure: Figure, limits: Limits) -> None:
     figure.set_figheight(2.9)
     along, ranking = figure.subplots(1, 2, width_ratios=[2.3, 1])
-    count, named = len(limits.weight), np.isin(limits.labels, limits.named)
-    edges = np.unique(np.linspace(0, count, MOST_BINS + 1).astype(int))
-    weight = np.maximum.reduceat(limits.weight, edges[:-1])
-    marked = np.logical_or.reduceat(named, edges[:-1])
-    _bars(along, edges, 0 * weight, weight * ~marked, color=BLUE)
-    _bars(along, edges, 0 * weight, weight * marked, color=RED)
-    whole_ticks(along.xaxis, 10 if count <= 1000 else 6)
-    along.xaxis.set_major_formatter(
-        lambda at, _: str(limits.labels[int(at)]) if 0 <= at < count else ""
-    )
+    named = np.isin(limits.labels, limits.named)
+    (_each_node if len(named) <= MOST_NODES else _sorted_nodes)(along, limits, named)
     along.yaxis.set_major_formatter(PercentFormatter(1))
-    binned = f" (the largest of every {count / MOST_BINS:,.0f})" if count >= 2 * MOST_BINS else ""
-    along.set(title="All nodes", xlabel="node" + binned, ylabel="weight in the worst feedback")
-    along.set_ylim(0, 1.04)
+    along.set(title="All nodes", ylabel="weight in the worst feedback", ylim=(0, 1.04))
 
     top = limits.heaviest(LISTED)
     ranking.barh(
@@ -81,6 +71,30 @@ def limiting_nodes(figure: Figure, limits: Limits) -> None:
     ranking.set(title="The heaviest", xlim=(0, 1.04), ylim=(LISTED - 0.4, -0.6))
     ranking.xaxis.set_major_formatter(PercentFormatter(1))
     ranking.grid(axis="y", visible=False)
+
+
+def _each_node(axes: Axes, limits: Limits, named: Bools) -> None:
+    count = len(named)
+    axes.bar(np.arange(count), limits.weight, 0.75, color=np.where(named, RED, BLUE))
+    whole_ticks(axes.xaxis, 10)
+    axes.xaxis.set_major_formatter(
+        lambda at, _: str(limits.labels[int(at)]) if 0 <= at < count else ""
+    )
+    axes.set(xlabel="node", xlim=(-0.6, count - 0.4))
+    axes.grid(axis="x", visible=False)
+
+
+def _sorted_nodes(axes: Axes, limits: Limits, named: Bools) -> None:
+    """How many nodes matter. A few hundred points trace the curve at any size."""
+    order = limits.heaviest(len(named))
+    places = np.unique(np.geomspace(1, len(order), 600).round().astype(int))
+    weight = limits.weight[order[places - 1]]
+    axes.fill_between(places, weight, step="mid", color=BLUE, alpha=0.15, linewidth=0)
+    axes.step(places, weight, where="mid", color=BLUE)
+    marked = np.flatnonzero(named[order])
+    axes.plot(marked + 1, limits.weight[order[marked]], "o", color=RED, clip_on=False)
+    axes.set(xscale="log", xlim=(1, len(order)), xlabel="nodes, the heaviest first")
+    axes.xaxis.set_major_formatter("{x:,.0f}")
 
 
 def rank_work(figure: Figure, traffic: Sequence[dict[str, Any]]) -> None:

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -144,16 +145,19 @@ def _section(run: Survey, prefix: str) -> dict[str, Any]:
 def _facts(run: Survey) -> dict[str, str | None]:
     summary = run.summary
 
-    def number(key: str, digits: int = 4) -> str | None:
-        return None if summary[key] is None else f"{summary[key]:,.{digits}g}"
+    def number(key: str, rounding: str, digits: int = 4) -> str | None:
+        """A guarantee is rounded to its safe side, as in the verdict."""
+        if summary[key] is None:
+            return None
+        return f"{float(Context(digits, rounding).create_decimal(str(summary[key]))):,.10g}"
 
     return {
         "criterion": CRITERIA[run.criterion],
-        "margin": number("margin"),
-        "β": number("beta"),
-        "lower bound on β": number("beta_lower_bound"),
-        "cost": number("cost", 8 if (summary["cost"] or 0) >= 1e6 else 6),
-        "worst gain": number("worst_gain"),
+        "margin": number("margin", ROUND_FLOOR),
+        "β": number("beta", ROUND_CEILING),
+        "lower bound on β": number("beta_lower_bound", ROUND_FLOOR),
+        "cost": number("cost", ROUND_HALF_EVEN, 7),
+        "worst gain": number("worst_gain", ROUND_CEILING),
         "method": summary["settings"]["algorithm"]["method"],
         "iterations": f"{summary['iterations']:,}",
         "nodes": f"{summary['sizes']['node']:,}",
@@ -174,7 +178,8 @@ def _details(run: Survey, prefix: str) -> Iterator[Shown]:
     if (limits := run.limits) and limits.weight.any():
         caption = (
             "How much of the strongest feedback from Δ back to Δ passes through each node, under"
-            " this controller. The margin is most sensitive to the uncertainty at the tall bars."
+            " this controller. The margin is most sensitive to the uncertainty at the heavy nodes:"
+            f" {(limits.weight > 0.5).sum():,} of {len(limits.weight):,} weigh more than 50%."
         )
         if limits.named:
             caption += " The nodes that the verdict names are orange."

@@ -34,6 +34,7 @@ _LOOK: dict[str, Any] = {
     "axes.titlelocation": "left",
     "axes.titleweight": "bold",
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 10),
     "grid.color": RULE,
     "grid.linewidth": 0.5,
     "xtick.color": MUTED,

@@ -39,7 +39,7 @@ class Limits:
     named: list[int]  # by the method itself
 
     def heaviest(self, count: int) -> Ints:
-        return np.argsort(-self.weight.round(9), kind="stable")[:count]
+        return np.argsort(-self.weight.round(4), kind="stable")[:count]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@ from html.parser import HTMLParser
 
 import pytest
 
+import dphi_mpi
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.report.page import figure_folder, write_report
 from tests.control.loops import chain, paper_ring
@@ -82,6 +83,14 @@ def test_a_page_without_a_controller_opens_with_the_reason_and_drops_stale_figur
     (figures / "mine.png").touch()
     assert Page(write_report([folder])).texts("h1") == ["Infeasible: the test's own message."]
     assert {path.name for path in figures.iterdir()} == {"ranks.png", "mine.png"}
+
+
+def test_a_large_plant_gives_a_small_page(tmp_path):
+    plant = dphi_mpi.Plant.tiled_ring(5000, jitter=0.05)
+    dphi_mpi.synthesize(plant, horizon=4, hops=2, criterion="nu", method="nominal", out=tmp_path)
+    page = dphi_mpi.write_report(str(tmp_path))
+    assert page.stat().st_size < 500_000
+    assert "of 5,000 weigh more than 50%" in page.read_text(encoding="utf-8")
 
 
 def test_a_missing_result_or_place_is_named(tmp_path):
