@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,9 @@ from benchmarks.central.taps import AffineTaps, local_response
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, identity, sparse
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.roots import symmetric_root
+
+# Achievability has many redundant rows, on which the default of 1e-8 breaks down.
+_OPTIONS = {"static_regularization_constant": 1e-7}
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,8 @@ class CentralModel:
     """
 
     def __init__(self, problem: Problem, **options: float) -> None:
-        self.problem, self._options = problem, options
-        self.solver_seconds = 0.0  # inside Clarabel, over all solves
+        self.problem, self._options = problem, _OPTIONS | options
+        self.seconds = self.solver_seconds = 0.0  # of all solves: with cvxpy, and Clarabel alone
         settings, matrices = problem.settings, problem.matrices
         rows = "xu" if "uw" in settings.blocks else "x"
         columns = "wv" if "xv" in settings.blocks else "w"
@@ -61,7 +65,12 @@ class CentralModel:
         if bound < math.inf:
             criterion = self.problem.settings.uncertainty.criterion
             constraints = constraints + self._norm_at_most(self._seen, criterion, bound, scaling)
-        return self._solve(cost, constraints)
+        try:
+            return self._solve(cost, constraints)
+        except cp.SolverError:  # Clarabel often stalls on a bound that is just out of reach
+            if self.least_beta(scaling)[0] > bound:
+                return None
+            raise
 
     def least_beta(self, scaling: Floats | None = None) -> tuple[float, Response | None]:
         """The least ‖D M D⁻¹‖ of any Φ, and that Φ; infinite if none is achievable."""
@@ -134,10 +143,11 @@ class CentralModel:
     def _solve(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> Response | None:
         achievable = [self._affine(self._equations) == 0] if self._equations.shape[0] else []
         program = cp.Problem(cp.Minimize(cost), constraints + achievable)
-        self.variables.value = None
-        with warnings.catch_warnings():
+        self.variables.value, start = None, time.perf_counter()
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             program.solve(solver=cp.CLARABEL, **self._options)
+        self.seconds += time.perf_counter() - start
         self.solver_seconds += program.solver_stats.solve_time
         if program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             return None

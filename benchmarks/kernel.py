@@ -1,0 +1,119 @@
+"""The column kernel against PIQP, and its arithmetic rate against the machine's."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import piqp
+
+from benchmarks.columns import ActiveColumns
+from benchmarks.findings import Findings, Row, Spec
+from benchmarks.process import ROOT, NotMeasured, Runner
+from dphi_mpi.phi_step.backends.fallback import prepare
+from dphi_mpi.phi_step.backends.program import Program
+
+
+class Case(Spec):
+    set: dict[str, Any]
+    at_least: float | None = None  # times faster than PIQP
+
+
+class Kernel(Spec, tag="kernel", tag_field="kind"):
+    title: str
+    problem: dict[str, Any]
+    cases: dict[str, Case]
+    sample: int = 100  # the columns that PIQP solves, spread evenly
+    count_arithmetic: bool = True  # this compiles the kernel afresh
+
+    def measure(self, runner: Runner, stem: Path) -> Findings:
+        rows, configs = [], []
+        findings = Findings(self.title, {"Time per column": rows})
+        for name, case in self.cases.items():
+            speed_up = None
+            try:
+                configs.append(runner.config(self.problem, case.set))
+                rows.append({"case": name} | _race(ActiveColumns(configs[-1]), self.sample))
+                speed_up = rows[-1]["PIQP (µs)"] / rows[-1]["kernel (µs)"]
+            except NotMeasured as reason:
+                findings.notes.append(f"{name} is not measured: it {reason}.")
+            findings.target(f"{name}: times faster than PIQP", speed_up, case.at_least)
+        findings.notes.append(
+            "PIQP's time is that of its solve alone, without set-up, at the kernel's tolerance. "
+            "The kernel's includes packing the columns and unpacking their taps."
+        )
+        if self.count_arithmetic:
+            peak = _peak_rate()
+            pairs = zip(rows, _counts(configs), strict=True)
+            findings.tables["Arithmetic"] = [_rate(row, count, peak) for row, count in pairs]
+            findings.notes.append(
+                "Arithmetic is every addition, multiplication and division that the kernel "
+                "executes, padding included. The peak is one core's rate in BLAS's dgemm."
+            )
+        return findings
+
+
+def _quickest(action: Callable[[], object], repeats: int = 5) -> float:
+    return min(timeit.repeat(action, number=1, repeat=repeats))
+
+
+def _race(active: ActiveColumns, sample: int) -> Row:
+    request, ours, theirs = active.request, active.again(), active.request.blank(active.columns)
+    count, tolerance = len(request.listed), active.columns.stacked.settings.solver.tolerance
+    seconds, solved = [], []
+    for position in np.unique(np.linspace(0, count - 1, sample).astype(int)):
+        program = Program(active.columns, request, position, active.nominal_cost[position])
+        solver = prepare(program, tolerance)
+        solver.settings.eps_abs, solver.settings.eps_rel = 1e-8, 1e-9  # PIQP's defaults
+        seconds.append(_quickest(solver.solve, 3))
+        if solver.result.info.status == piqp.PIQP_SOLVED:
+            program.record(solver.result.x, solver.result.z_u, tolerance, theirs)
+            solved.append(position)
+    return {
+        "columns": count,
+        "unsolved": int((~(ours.gap <= 10 * tolerance)).sum()),
+        "Newton steps": float(ours.steps.mean()),
+        "kernel (µs)": 1e6 * _quickest(active.again) / count,
+        "PIQP (µs)": 1e6 * float(np.mean(seconds)),
+        "PIQP solved": f"{len(solved)} of {len(seconds)}",
+        "largest difference in cost": float(abs(ours.cost[solved] / theirs.cost[solved] - 1).max()),
+    }
+
+
+def _peak_rate() -> float:
+    square = np.random.default_rng(0).random((1500, 1500))
+    other, out = square.copy(), np.empty_like(square)
+    return 2 * len(square) ** 3 / _quickest(lambda: np.matmul(square, other, out=out))
+
+
+def _counts(configs: list[dict[str, Any]]) -> list[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        printed = subprocess.check_output(
+            [sys.executable, "-m", "benchmarks.arithmetic"],
+            input=json.dumps(configs).encode(),
+            env=os.environ | {"NUMBA_CACHE_DIR": cache},
+            cwd=ROOT,
+        )
+    return json.loads(printed)
+
+
+def _rate(row: Row, count: Row, peak: float) -> Row:
+    operations = count["scalar"] + count["vector"]
+    rate = operations / (1e-6 * row["kernel (µs)"] * row["columns"])
+    return {
+        "case": row["case"],
+        "operations per column": operations / row["columns"],
+        "GFLOP/s": rate / 1e9,
+        "peak GFLOP/s": peak / 1e9,
+        "share of peak": rate / peak,
+        "share in vector instructions": count["vector"] / operations,
+        "registers": count["registers"],
+    }

@@ -1,0 +1,117 @@
+"""One run as a whole process, with its time and memory taken from outside."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+import yaml
+
+from benchmarks.plants import whole_problem
+from dphi_mpi.problem.model import Problem
+
+ROOT = Path(__file__).parents[1]
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+
+
+class NotMeasured(Exception):
+    """A run could not be made, or gave no summary."""
+
+
+def problem_of(config: Mapping[str, Any]) -> Problem:
+    """The whole problem that `dphi run` would solve."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "run.yaml"
+        path.write_text(yaml.safe_dump(config))
+        return whole_problem(path)
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float  # from the start of the command to its exit
+    memory: int  # bytes at the peak, over all ranks and the launcher
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Runner:
+    out: Path  # results are written below it, and deleted
+    grids: Path | None = None
+    max_nodes: int | None = None
+    timeout: float = 1800
+
+    def config(self, base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+        """`base` with values set at dotted keys, its grid file found and its ring cut."""
+        config = deepcopy(dict(base))
+        for key, value in changes.items():
+            *path, last = key.split(".")
+            section = config
+            for name in path:
+                section = section.setdefault(name, {})
+            section[last] = deepcopy(value)
+        (plant,) = config["plant"].values()
+        if "matpower" in config["plant"]:
+            if self.grids is None or not (self.grids / plant["file"]).is_file():
+                raise NotMeasured(f"needs --grids with a folder that holds {plant['file']}")
+            plant["file"] = str((self.grids / plant["file"]).resolve())
+        elif self.max_nodes and "nodes" in plant:
+            plant["nodes"] = min(plant["nodes"], self.max_nodes)
+        return config
+
+    def run(self, config: Mapping[str, Any], ranks: int = 1, central: bool = False) -> Measured:
+        with tempfile.TemporaryDirectory(dir=self.out.resolve()) as scratch:
+            file, result, log = (Path(scratch) / name for name in ("run.yaml", "result", "log"))
+            file.write_text(yaml.safe_dump(config))
+            ours = ["dphi_mpi", "run", file, "--out", result, "--ranks", ranks]
+            words = ["benchmarks.central", file, result] if central else ours
+            seconds, memory = self._timed([sys.executable, "-m", *map(str, words)], log)
+            if not (result / "summary.json").exists():
+                raise NotMeasured(" ".join(log.read_text().split())[-300:] or "no summary")
+            summary = json.loads((result / "summary.json").read_text())
+        # Sampling can miss a short peak that the ranks' own high-water marks hold.
+        marks = sum(rank["peak_memory"] for rank in summary.get("traffic", []))
+        return Measured(seconds, max(memory, marks), summary)
+
+    def _timed(self, command: list[str], log: Path) -> tuple[float, int]:
+        ended, samples = threading.Event(), [0]
+        with log.open("w") as output:
+            start = time.perf_counter()
+            child = psutil.Popen(
+                command,
+                cwd=ROOT,
+                env=os.environ | _ONE_THREAD,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+            )
+
+        def watch() -> None:
+            while not ended.wait(0.25):
+                with suppress(psutil.Error):
+                    family = [child, *child.children(recursive=True)]
+                    samples.append(sum(member.memory_info().rss for member in family))
+                    if time.perf_counter() - start > self.timeout:
+                        for member in reversed(family):
+                            member.kill()
+
+        watcher = threading.Thread(target=watch, daemon=True)
+        watcher.start()
+        child.communicate()  # unlike psutil's wait, this does not poll
+        seconds = time.perf_counter() - start
+        ended.set()
+        watcher.join()
+        if seconds > self.timeout:
+            raise NotMeasured(f"stopped after {self.timeout:g} s")
+        return seconds, max(samples)
