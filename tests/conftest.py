@@ -70,6 +70,15 @@ def dphi():
 
 
 @pytest.fixture(scope="session")
+def compiled():
+    """The kernels are in the cache, for tests that allow a job only so long."""
+    from tests.driver.jobs import run_here
+
+    run_here(None)
+    run_here(None, "uncertainty.criterion=l1", "algorithm.max_iterations=2")
+
+
+@pytest.fixture(scope="session")
 def on_ranks(tmp_path_factory):
     """`on_ranks(3, file_or_source, *arguments)` runs Python on that many ranks."""
 

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import io
 import os
 import sys
+from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from typing import Any
 
+from dphi_mpi.cli import run
 from dphi_mpi.network.environment import default_to_one_thread, launched
 from dphi_mpi.network.failure import describe, exit_code, report_once
-from dphi_mpi.network.spawn import spawn
 
-COMMANDS = ("run", "verify", "export", "simulate", "report", "sweep", "example")
+COMMANDS = ("verify", "export", "simulate", "report", "sweep", "example")
 
 
 def main() -> None:
     default_to_one_thread()
+    _spare_the_collector()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -32,31 +36,38 @@ def main() -> None:
         sys.exit(exit_code(error))
 
 
-def restart(ranks: int) -> int:
-    """Run this command line again on several ranks, and give its exit code."""
-    return spawn(ranks, [sys.executable, "-P", "-m", "dphi_mpi", *sys.argv[1:]])
+def _spare_the_collector() -> None:
+    """Loading numba makes many objects that never die. Going over them again and again, and once
+    more at exit, would be a third of a small run's time."""
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
 
 
 def _dispatch(words: list[str]) -> None:
+    name, rest = (words[0], words[1:]) if words else ("", [])
+    if name == "run":
+        if not _left_to_rank_0(lambda: run.parse(rest)):
+            run.command(**run.parse(rest))
+        return
+    application = _application([name] if name in COMMANDS else COMMANDS)
+    if not _left_to_rank_0(lambda: application.commands[name].make_context(name, list(rest))):
+        application.main(words, prog_name="dphi")
+
+
+def _left_to_rank_0(parse: Callable[[], object]) -> bool:
+    """Whether this is another rank, and parsing ends in help or a usage error."""
     launch = launched()
-    if launch is None and words[:1] == ["run"] and (ranks := _ranks_asked(words)) > 1:
-        sys.exit(restart(ranks))  # before the parser loads: the ranks will parse it all anyway
-    application = _application(words[:1] if words and words[0] in COMMANDS else COMMANDS)
-    if launch and launch.rank > 0 and not _parses(application, words):
-        return  # rank 0 prints the help or the usage error, and sets the exit code
-    application.main(words, prog_name="dphi")
+    if launch is None or launch.rank == 0:
+        return False
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        try:
+            parse()
+        except (Exception, SystemExit):
+            return True
+    return False
 
 
-def _ranks_asked(words: list[str]) -> int:
-    values = [
-        following if word == "--ranks" else word.removeprefix("--ranks=")
-        for word, following in zip(words, [*words[1:], ""], strict=True)
-        if word.partition("=")[0] == "--ranks"
-    ]
-    return int(values[-1]) if values and values[-1].isdecimal() and "--help" not in words else 1
-
-
-def _application(names: list[str] | tuple[str, ...]) -> Any:
+def _application(names: Sequence[str]) -> Any:
     import typer
 
     application = typer.Typer(
@@ -81,18 +92,7 @@ def _application(names: list[str] | tuple[str, ...]) -> Any:
     ) -> None:
         """Local, provably robust controllers for large networked plants."""
 
+    application.command("run", help=run.PURPOSE)(lambda: None)  # only to be listed
     for name in names:
         application.command(name)(importlib.import_module(f"dphi_mpi.cli.{name}").command)
     return typer.main.get_command(application)
-
-
-def _parses(application: Any, words: list[str]) -> bool:
-    """Whether the words would start a subcommand. Prints nothing."""
-    if not words or words[0] not in COMMANDS:
-        return False
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        try:
-            application.commands[words[0]].make_context(words[0], words[1:])
-        except Exception:
-            return False
-    return True

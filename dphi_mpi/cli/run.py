@@ -1,47 +1,75 @@
-"""`dphi run`: synthesise a controller."""
+"""`dphi run`: synthesise a controller.
+
+Its flags are read by argparse, because loading typer would be a sixth of a small run's time.
+"""
 
 from __future__ import annotations
 
+import argparse
 import itertools
+import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
-
-from dphi_mpi.cli.ranks import Ranks, join
+from dphi_mpi.cli.job import RANKS_HELP, join, start_ranks
 from dphi_mpi.driver.signals import Signals
 from dphi_mpi.network.failure import together
 from dphi_mpi.problem.status import InputError
 
+PURPOSE = "Synthesise a controller, check it and store it."
+
+
+def parse(words: list[str]) -> dict[str, Any]:
+    """The arguments of `command`. Exits after help or a usage error."""
+    parser = argparse.ArgumentParser(
+        "dphi run", "%(prog)s CONFIG [options]", PURPOSE, allow_abbrev=False
+    )
+    add = parser.add_argument
+    add("config", type=Path, metavar="CONFIG", help="A YAML file; `dphi example` prints some.")
+    add("--out", type=Path, metavar="DIR", help="The result folder. Default: a new one in out/.")
+    add("--ranks", type=_at_least(1, int), metavar="N", help=RANKS_HELP)
+    add(
+        "--set",
+        action="append",
+        default=[],
+        dest="overrides",
+        metavar="KEY.PATH=VALUE",
+        help="Change a config key. Repeatable.",
+    )
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--resume", action="store_true", help="Go on from the folder's checkpoint, if it has one.")
+    add("--overwrite", action="store_true", help="Replace its result, once there is a new one.")
+    parser.add_argument(
+        "--checkpoint-every",
+        type=_at_least(0, float),
+        metavar="SECONDS",
+        help="0 saves every iterate. Default: 30, or longer where saving is slow.",
+    )
+    return vars(parser.parse_args(words))
+
+
+def _at_least(least: int, kind: type[int] | type[float]) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not kind(text) >= least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
+        return kind(text)
+
+    number.__name__ = kind.__name__  # argparse names it when the text is no number
+    return number
+
 
 def command(
-    config: Annotated[Path, typer.Argument(help="A YAML config; `dphi example` prints some.")],
-    out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="The result folder. Default: a new one under out/."),
-    ] = None,
-    ranks: Ranks = None,
-    overrides: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY.PATH=VALUE", help="Change a config key. Repeatable."),
-    ] = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the folder's checkpoint, if it has one.")
-    ] = False,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the folder's result once there is another.")
-    ] = False,
-    checkpoint_every: Annotated[
-        float | None,
-        typer.Option(
-            min=0,
-            metavar="SECONDS",
-            help="0 saves every iterate. Default: 30, or longer where saving is slow.",
-        ),
-    ] = None,
+    config: Path,
+    out: Path | None,
+    ranks: int | None,
+    overrides: list[str],
+    resume: bool,
+    overwrite: bool,
+    checkpoint_every: float | None,
 ) -> None:
-    """Synthesise a controller, and store it with its proof of robustness."""
+    start_ranks(ranks)
     started = time.perf_counter()
     with Signals(impatient=True) as signals:
         network = join(ranks)
@@ -49,7 +77,7 @@ def command(
             from dphi_mpi.cli.config import load_config
             from dphi_mpi.driver.run import run
         with network.phase("set-up"), together(network):
-            loaded = load_config(config, overrides or ())
+            loaded = load_config(config, overrides)
         if out is None:
             with together(network):
                 out = default_folder(config, resume or overwrite) if network.rank == 0 else Path()
@@ -66,7 +94,7 @@ def command(
             signals=signals,
             started=started,
         )
-    raise typer.Exit(finished.exit_code)
+    sys.exit(finished.exit_code)
 
 
 def default_folder(config: Path, latest: bool) -> Path:

@@ -19,6 +19,7 @@ from dphi_mpi.network.failure import all_or_none, together
 from dphi_mpi.network.group import Network
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Outcome, Progress, Step
+from dphi_mpi.problem.limits import check_size
 from dphi_mpi.problem.model import GeneratedRing, Source
 from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.status import InputError, Status
@@ -86,7 +87,8 @@ def run(
             with network.phase("saving"):
                 archive.begin(ring=isinstance(source, GeneratedRing))
         console.banner(part, network.size)
-        if warning := crowding(network):
+        size = check_size(source)
+        if warning := crowding(network, size.shared / network.size + size.workspace):
             console.warn(warning)
         if resume:
             point = f"after iteration {len(earlier.history)}" if earlier else "from the start"

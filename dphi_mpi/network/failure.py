@@ -106,7 +106,10 @@ def together(network: Network) -> Iterator[None]:
     except (InputError, OSError) as error:
         mine = error
     if network.any(mine is not None):
-        raise next(error for error in network.gather(mine) if error is not None)
+        errors = network.gather(mine)
+        errors[network.rank] = mine  # the original, which has its traceback
+        first = next(error for error in errors if error is not None)
+        raise first from first.__cause__
 
 
 def describe(error: BaseException) -> str:

@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from dphi_mpi.cli.main import COMMANDS
 from dphi_mpi.cli.run import default_folder
 from tests.driver.jobs import RING, RUN, run_here, summary
 
@@ -37,8 +38,8 @@ def test_ranks_past_the_nodes_own_nothing(dphi, tmp_path):
     ("words", "complaint"),
     [
         (["--set", "horizon=0", "--ranks", 2], "horizon"),
-        (["--resum", "--ranks", 2], "No such option"),
-        (["--ranks", 0], "Invalid value"),
+        (["--resum", "--ranks", 2], "unrecognized arguments"),
+        (["--ranks", 0], "at least 1"),
     ],
 )
 def test_bad_input_gets_one_message_and_leaves_nothing(dphi, tmp_path, words, complaint):
@@ -49,6 +50,17 @@ def test_bad_input_gets_one_message_and_leaves_nothing(dphi, tmp_path, words, co
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("name", ["run", "verify", "bogus"])
+def test_a_usage_error_under_a_launcher_is_printed_once(dphi, name):
+    done = dphi(name, ranks=2)
+    assert (done.returncode, done.stderr.lower().count("usage:")) == (2, 1)
+
+
+def test_help_lists_every_command(dphi):
+    listed = {line.split()[0] for line in dphi("--help").stdout.splitlines() if line.strip()}
+    assert listed >= {"run", *COMMANDS}
+
+
 def test_ranks_must_agree_with_the_launcher(dphi, tmp_path):
     done = dphi("run", RING, "--ranks", 3, ranks=2, cwd=tmp_path)
     assert (done.returncode, done.stderr.count("already started 2 ranks")) == (2, 1)
@@ -57,9 +69,9 @@ def test_ranks_must_agree_with_the_launcher(dphi, tmp_path):
 def test_the_parent_of_the_ranks_loads_no_library(on_ranks):
     source = """
     import sys
-    from dphi_mpi.cli import main
+    from dphi_mpi.cli import job, main
 
-    main.restart = lambda ranks: print(ranks, {"numpy", "typer", "mpi4py"} & set(sys.modules))
+    job.spawn = lambda ranks, _: print(ranks, {"numpy", "typer", "mpi4py"} & set(sys.modules))
     main.main()
     """
     assert on_ranks(1, source, "run", RING, "--ranks", 4).stdout == "4 set()\n"

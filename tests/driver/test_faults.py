@@ -15,6 +15,7 @@ from tests.driver.jobs import (
     summary,
 )
 
+pytestmark = pytest.mark.usefixtures("compiled")
 RIGGED = ("-m", "tests.driver.rigged")
 
 

@@ -40,7 +40,7 @@ def test_arrays_go_only_to_neighbours_inside_the_loop(recordings, case):
         assert max(call.get("bytes", 0) for call in loop) <= FEW_SCALARS
         reached = {peer for call in loop for peer, size in call.get("to", {}).items() if size > 8}
         assert reached
-        assert max(distance(rank, peer) for peer in reached) <= HOPS + 1
+        assert max(distance(rank, peer) for peer in reached) <= HOPS
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -51,4 +51,4 @@ def test_the_summary_counts_what_was_sent(recordings, case):
         assert (counted["rank"], counted["nodes"]) == (rank, 1)
         assert counted["messages"] == len(sent)
         assert counted["bytes"] == sum(size for _, size in sent)
-        assert counted["peers"] == len({peer for peer, _ in sent}) <= 2 * (HOPS + 1)
+        assert counted["peers"] == len({peer for peer, _ in sent}) <= 2 * HOPS

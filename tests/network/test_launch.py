@@ -63,10 +63,11 @@ def test_crowding_is_judged_per_host():
         return [Seat(host, frozenset(mine), threads) for mine in cores]
 
     assert crowded_host(seats(1, [0], [1]) + seats(2, range(4), range(4), host="b")) is None
-    assert "2 ranks with 8 threads in all fight over 4 cores" in crowded_host(
-        seats(4, range(4), range(4))
-    )
+    assert "8 threads fight over 4 cores" in crowded_host(seats(4, range(4), range(4)))
     assert "2 ranks share 1 core on a" in crowded_host(seats(1, [0], [0]))
+    hungry = [Seat(host, frozenset([0, 1]), 1, 5e9, 8e9) for host in "aba"]
+    assert crowded_host(hungry[:2]) is None
+    assert "10 GB on a, which has 8" in crowded_host(hungry)
 
 
 def test_threads_that_fight_get_a_warning(dphi, tmp_path):
