@@ -4,4 +4,4 @@ plant:
 horizon: 15
 locality: {hops: 2}
 uncertainty: {criterion: l1, channels: lines}
-algorithm: {method: minimize, beta_step: 0.01}
+algorithm: {method: minimize, beta_max: 0.25}

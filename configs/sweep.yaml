@@ -8,4 +8,4 @@ uncertainty: {criterion: nu, input: 1}
 algorithm: {method: minimize}
 sweep:  # every combination is one run; dphi run ignores this section
   locality.hops: [1, 2, 3]
-  horizon: [10, 30]
+  horizon: [3, 30]

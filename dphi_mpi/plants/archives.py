@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import math
 import warnings
 import zipfile
@@ -195,13 +194,7 @@ def _assemble(name: str, loaders: Loaders, limits: Limits) -> Any:
 
 
 def _matrix_market(path: Path, limits: Limits) -> Any:
-    from scipy.io import mminfo, mmread
+    from dphi_mpi.plants.matrix_market import parse_matrix_market
 
-    text = read_data_text(path, limits)
-    body = text[text.rfind("%") :].partition("\n")[2]
-    if "," in body:  # the reader would take 0,5 as 0
-        raise InputError("a number has a comma, and Matrix Market allows only decimal points")
-    raw = text.encode() + b"\n"
-    rows, columns, entries, *_ = mminfo(io.BytesIO(raw))
-    require_room(path.stem, 8 * max(rows, columns, entries), limits)
-    return mmread(io.BytesIO(raw))
+    guard = partial(require_room, path.stem, limits=limits)
+    return parse_matrix_market(read_data_text(path, limits), guard)

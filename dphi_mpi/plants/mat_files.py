@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import mmap
+import struct
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,6 +21,9 @@ Guard = Callable[[str, float], None]  # refuses a named array of too many bytes
 
 _NUMERIC = {"double", "single", "logical", "sparse"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+# The codes of the v5 format for an element's type, and for an array's class.
+_DATA_TYPES, _ARRAY, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 15
+_CHAR, _SPARSE, _LAST_NUMERIC, _COMPLEX_FLAG = 4, 5, 15, 0x800
 
 
 def mat_loaders(path: Path, guard: Guard) -> Loaders:
@@ -28,8 +33,37 @@ def mat_loaders(path: Path, guard: Guard) -> Loaders:
     if start.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF")):
         raise InputError("this is not in MATLAB's format; in Octave, save it with `save -v7`")
     major, _ = scipy.io.matlab.matfile_version(path)
+    if major == 1:
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
+            _element_types(raw, 128, len(raw), "<" if start[126:] == b"IM" else ">")
     loaders = _hdf5(path, guard) if major == 2 else _classic(path, guard)
     return {name: load for name, load in loaders.items() if not name.startswith("__")}
+
+
+def _element_types(raw: mmap.mmap, at: int, stop: int, order: str) -> list[int]:
+    """The types of the v5 elements in a stretch of bytes, each checked for its structure.
+
+    An uncompressed element has no checksum, and scipy's reader crashes on a wrong type code.
+    """
+    types = []
+    while at + 8 <= stop:
+        kind, size = struct.unpack_from(order + "II", raw, at)
+        if kind >> 16:  # up to four bytes are held in the tag itself
+            kind, size = kind & 0xFFFF, 0
+        end = at + 8 + size
+        sound = end <= stop and kind in {*_DATA_TYPES, _ARRAY, _COMPRESSED}
+        if sound and kind == _ARRAY and size:
+            parts = _element_types(raw, at + 8, end, order)
+            (flags,) = struct.unpack_from(order + "I", raw, at + 16)
+            if _CHAR <= (array_class := flags & 0xFF) <= _LAST_NUMERIC:
+                # flags, sizes, name; a sparse array's two index vectors; real and imaginary parts
+                count = 4 + 2 * (array_class == _SPARSE) + bool(flags & _COMPLEX_FLAG)
+                sound = len(parts) >= count and set(parts) <= _DATA_TYPES
+        if not sound:
+            raise ValueError(f"the element at byte {at}")
+        types.append(kind)
+        at = end if kind == _COMPRESSED else end + -size % 8
+    return types
 
 
 def _not_a_matrix(name: str, kind: str) -> Any:
@@ -53,9 +87,9 @@ def _classic(path: Path, guard: Guard) -> Loaders:
         if kind in _NUMERIC:
             loaders[name] = partial(load, name, shape, kind)
         elif kind == "struct" and shape == (1, 1):
-            struct = load(name, shape, kind)
-            for field in struct.dtype.names or ():
-                loaders[f"{name}.{field}"] = partial(struct[field].item, 0)
+            record = load(name, shape, kind)
+            for field in record.dtype.names or ():
+                loaders[f"{name}.{field}"] = partial(record[field].item, 0)
         else:
             loaders[name] = partial(_not_a_matrix, name, kind)
     return loaders

@@ -183,13 +183,39 @@ def test_arrays_past_the_limit_are_not_unpacked(saved, name):
 
 
 @pytest.mark.parametrize(
-    ("body", "cause"),
-    [("9000000000 9000000000 1\n1 1 1", "limits.array_gb"), ("1 1 1\n1 1 0,5", "comma")],
+    ("text", "cause"),
+    [
+        ("coordinate real general\n9000000000 9000000000 1\n1 1 1", "limits.array_gb"),
+        ("coordinate real general\n% note\n1 1 1\n1 1 0,5", "line 4: .* not a comma"),
+        ("coordinate real general\n1 1 1\n1 1 1.5x", "is not one real coordinate entry"),
+        ("coordinate integer general\n1 1 1\n1 1 1.5", "is not one integer"),
+        ("array real general\n2 1\n1 2\n3", "line 3: '1 2' is not one real array entry"),
+        ("coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1", "list one triangle"),
+    ],
 )
-def test_matrix_market_refusals(tmp_path, body, cause):
-    (tmp_path / "A.mtx").write_text("%%MatrixMarket matrix coordinate real general\n" + body)
+def test_matrix_market_refusals(tmp_path, text, cause):
+    (tmp_path / "A.mtx").write_text("%%MatrixMarket matrix " + text)
     with pytest.raises(InputError, match=f"A.mtx: .*{cause}"):
         read_plant(tmp_path)
+
+
+def test_matrix_market_from_fortran_on_windows(tmp_path):
+    start = "%%MatrixMarket matrix coordinate "
+    text = start + "real symmetric\r\n% Café\r\n\r\n 2 2 2\r\n 1 1 +1.5D+02\r\n 2 1 -.5d-1\r\n"
+    (tmp_path / "A.mtx").write_bytes(text.encode("utf-16"))
+    (tmp_path / "B.mtx").write_text(start + "pattern general\n2 1 1\n2 1")
+    assert matrices(read_plant(tmp_path))[:2] == [[[150, -0.05], [-0.05, 0]], [[0], [1]]]
+
+
+@pytest.mark.parametrize(("place", "byte"), [(176, 200), (176, 14), (145, 8), (144, 5)])
+def test_a_wrong_code_in_a_mat_file_is_refused(saved, place, byte):
+    """The type of A's numbers, its complex flag and its class."""
+    path = saved("v5.mat", **PLANT)
+    whole = bytearray(path.read_bytes())
+    whole[place] = byte
+    path.write_bytes(whole)
+    with pytest.raises(InputError, match="damaged"):
+        read_plant(path)
 
 
 def test_other_names(saved):
