@@ -124,6 +124,9 @@ def figures_of(run: Measured) -> Row:
     summary = run.summary
     nodes, phases, traffic = summary["sizes"]["node"], summary["phases"], summary.get("traffic")
     row = {key: summary[key] for key in ("status", "iterations", "beta", "cost", "phases")}
+    limit = summary.get("settings", {}).get("algorithm", {}).get("max_iterations")
+    if row["status"] == "failed" and row["iterations"] == limit and row["beta"] is not None:
+        row["status"] = "at max_iterations"
     row |= {"nodes": nodes, "seconds": run.seconds, "us_per_node": 1e6 * run.seconds / nodes}
     row |= {"memory_mb": run.memory / 1e6, "kb_per_node": run.memory / 1e3 / nodes}
     row["us_per_node_iteration"] = row["us_per_node"] / max(summary["iterations"], 1)
@@ -142,7 +145,7 @@ def figures_of(run: Measured) -> Row:
 
 def finished(row: Row) -> bool:
     """Whether a run gave a controller. A quick failure is not a quick run."""
-    return row["status"] in ("solved", "target-missed")
+    return row["status"] in ("solved", "target-missed", "at max_iterations")
 
 
 def _look_up(rows: list[Row], name: str, figure: str) -> float | None:

@@ -55,9 +55,19 @@ class CentralModel:
             sparse(sp.vstack([matrices["E" + signal] for signal in columns])),
         )
         self._equations = self._achievability()
+        self.extend([])
         # cvxpy has no empty variables, and a horizon of 1 can leave nothing free.
         self._free = self._phi.matrix.shape[1] - 1
         self.variables = cp.Variable(max(self._free, 1))
+
+    def entries(self) -> tuple[Ints, Ints, cp.Expression]:
+        """Φ's rows, columns and taps, for `extend`."""
+        phi = self._phi
+        return phi.row, phi.column, self._affine(phi.matrix).reshape((-1, phi.length), order="C")
+
+    def extend(self, constraints: list[cp.Constraint], cost: cp.Expression | float = 0) -> None:
+        """Add to every later solve. A response's `cost` leaves the added cost out."""
+        self._added, self._added_cost = constraints, cost
 
     def phi_step(self, scaling: Floats | None = None, bound: float = math.inf) -> Response | None:
         """The cheapest Φ with ‖D M D⁻¹‖ ≤ bound, or None if there is none. D defaults to I."""
@@ -66,7 +76,7 @@ class CentralModel:
             criterion = self.problem.settings.uncertainty.criterion
             constraints = constraints + self._norm_at_most(self._seen, criterion, bound, scaling)
         try:
-            return self._solve(cost, constraints)
+            return self._solve(cost + self._added_cost, constraints)
         except cp.SolverError:  # Clarabel often stalls on a bound that is just out of reach
             if self.least_beta(scaling)[0] > bound:
                 return None
@@ -142,7 +152,7 @@ class CentralModel:
 
     def _solve(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> Response | None:
         achievable = [self._affine(self._equations) == 0] if self._equations.shape[0] else []
-        program = cp.Problem(cp.Minimize(cost), constraints + achievable)
+        program = cp.Problem(cp.Minimize(cost), constraints + achievable + self._added)
         self.variables.value, start = None, time.perf_counter()
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.filterwarnings("ignore", "Solution may be inaccurate")

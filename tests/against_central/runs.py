@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import msgspec
 
+from benchmarks.central import scaled_norm
 from dphi_mpi.methods.solve import solve
 from dphi_mpi.network.group import Network
 from dphi_mpi.network.partition import distribute
@@ -38,3 +39,11 @@ def solved(problem, method, **arguments):
     outcome = outcome_of(problem, method, **arguments)
     assert outcome.status == "solved", outcome.message
     return outcome.design
+
+
+def active_bound(model):
+    """A bound between the least β at D = I and the nominal one, and that least β."""
+    criterion = model.problem.settings.uncertainty.criterion
+    least, free = model.least_beta()[0], scaled_norm(model.phi_step().magnitude, criterion)
+    assert free > 1.005 * least, "the case has no room for a bound"
+    return least + 0.4 * (free - least), least

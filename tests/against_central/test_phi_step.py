@@ -4,20 +4,12 @@ from itertools import product
 
 import pytest
 
-from benchmarks.central import CentralModel, d_step, scaled_norm
+from benchmarks.central import CentralModel, d_step
 from tests.against_central import plants
-from tests.against_central.runs import outcome_of, solved
+from tests.against_central.runs import active_bound, outcome_of, solved
 
 CRITERIA = ("nu", "l1", "linf")
 FEEDBACK = ("state", "full-control", "output")
-
-
-def active_bound(model):
-    """A bound between the least β at D = I and the nominal one, and that least β."""
-    criterion = model.problem.settings.uncertainty.criterion
-    least, free = model.least_beta()[0], scaled_norm(model.phi_step().magnitude, criterion)
-    assert free > 1.005 * least, "the case has no room for a bound"
-    return least + 0.4 * (free - least), least
 
 
 def assert_agrees(problem):

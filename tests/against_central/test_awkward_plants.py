@@ -1,0 +1,86 @@
+"""Random awkward plants end in a checked controller, a true `infeasible` or `failed`."""
+
+from collections import Counter
+
+import cvxpy
+import numpy as np
+import pytest
+
+from benchmarks.central import CentralModel
+from dphi_mpi.network.group import Network
+from dphi_mpi.network.partition import distribute
+from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.results.verify import check
+from tests.against_central import plants
+from tests.against_central.runs import outcome_of
+
+FLAWS = ("none", "units", "entries", "uncontrollable", "zeros", "one node", "horizon 1", "far hops")
+METHODS = ("nominal", "fixed-scaling", "minimize", "randomize", "best-margin", "best-cost")
+SEEDS = 12
+
+
+def awkward(flaw, seed):
+    draw = np.random.default_rng([FLAWS.index(flaw), seed])
+    nodes = 1 if flaw == "one node" else int(draw.integers(2, 6))
+    node = np.repeat(np.arange(nodes), draw.integers(1, 3, nodes))
+    n = len(node)
+    linked = (draw.random((nodes, nodes)) < 0.35) | np.eye(nodes, dtype=bool)
+    a = plants.signed(draw, n, n) * linked[node][:, node] * (draw.random((n, n)) < 0.8)
+    b, c = (np.diag(plants.signed(draw, n)) for _ in "BC")
+    if n > 1 and draw.random() < 0.3:
+        b, c = b[:, 1:], c[:-1]
+    if flaw == "units":  # the same plant, with its states in wildly different units
+        unit = 10 ** draw.uniform(-3, 3, n)
+        a, b, c = unit[:, None] * a / unit, unit[:, None] * b, c / unit
+    elif flaw == "entries":
+        a, b, c = (matrix * 10 ** draw.uniform(-6, 6, matrix.shape) for matrix in (a, b, c))
+    elif flaw == "uncontrollable":  # only a mode at zero dies out by itself
+        a[0], b[0], a[0, 0] = 0, 0, draw.choice([0, 0, 0.5, 2])
+    elif flaw == "zeros":
+        a[draw.integers(n)], a[:, draw.integers(n)] = 0, 0
+        b, c = np.c_[b, np.zeros(n)], np.r_[c, np.zeros((1, n))]
+    problem = plants.problem(
+        plants.dynamics(a, b, c, node),
+        str(draw.choice(["nu", "l1", "linf"])),
+        feedback=str(draw.choice(["state", "state", "full-control", "output"])),
+        horizon=1 if flaw == "horizon 1" else int(draw.integers(3, 7)),
+        hops=50 if flaw == "far hops" else int(draw.integers(1, 4)),
+    )
+    method = METHODS[seed % len(METHODS)]
+    target = float(draw.uniform(1, 5)) if method in ("fixed-scaling", "best-cost") else None
+    return problem, method, target
+
+
+def witness(problem, bound):
+    """The cost of a central controller within the bound that passes the check, if there is one."""
+    try:
+        found = CentralModel(problem).phi_step(None, bound * (1 - 1e-5))
+    except cvxpy.SolverError:
+        return None
+    if found is None:
+        return None
+    pieces = [Piece(found.row, found.column, found.taps)]
+    design = Design(pieces.copy, np.ones(len(problem.node_of["z"])), 0, found.cost)
+    real = check(distribute(problem, Network()), design, Network())
+    return real.cost if real.residual <= 1e-10 and real.beta <= bound else None
+
+
+def judged(flaw, seed):
+    problem, method, target = awkward(flaw, seed)
+    outcome = outcome_of(problem, method, beta_max=target, max_iterations=8)
+    cost = witness(problem, target or np.inf)
+    if outcome.status == "infeasible":
+        assert cost is None, f"seed {seed}: a controller exists, but: {outcome.message}"
+    if outcome.status == "solved":
+        assert outcome.design.beta <= (target or np.inf) * (1 + 1e-7), f"seed {seed}"
+        if cost is not None and method in ("nominal", "fixed-scaling"):
+            assert outcome.design.cost <= cost * (1 + 1e-4), f"seed {seed}"
+    return outcome
+
+
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_every_verdict_is_true(flaw):
+    statuses = Counter(judged(flaw, seed).status for seed in range(SEEDS))
+    assert statuses["solved"]
+    if flaw not in ("units", "entries"):  # only bad scaling excuses a failure
+        assert not statuses["failed"]
