@@ -22,9 +22,11 @@ if _typing.TYPE_CHECKING:
     from dphi_mpi.api.result import Result, load, write_report
     from dphi_mpi.api.synthesis import synthesize
     from dphi_mpi.control.trajectory import Trajectory
+    from dphi_mpi.phi_step.backends.extension import Column
     from dphi_mpi.problem.design import Step
 
 __all__ = [
+    "Column",
     "Controller",
     "InputError",
     "Plant",
@@ -40,6 +42,7 @@ __all__ = [
 
 # Loaded on first use: the command must set BLAS's threads before anything imports numpy.
 _HOMES = {
+    "Column": "phi_step.backends.extension",
     "Controller": "api.controller",
     "Plant": "api.plant",
     "Result": "api.result",

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import msgspec
 
@@ -27,6 +27,9 @@ from dphi_mpi.problem.settings import (
     Settings,
 )
 from dphi_mpi.problem.status import InputError
+
+if TYPE_CHECKING:
+    from dphi_mpi.phi_step.backends.extension import Column
 
 Weight: TypeAlias = float | Matrix | Mapping[str, Any]
 
@@ -78,7 +81,7 @@ def synthesize(
     scaling_tolerance: float | None = None,
     max_rounds: int | None = None,
     limits: Mapping[str, float] | None = None,
-    extension: Callable[[Any], Any] | None = None,
+    extension: Callable[[Column], Any] | None = None,
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -98,7 +101,8 @@ def synthesize(
             Each of these eight is a number, a vector (a diagonal) or a matrix. A number s
             stands for s I, but for Hu it is s B and for Ev it is s C.
         limits: the config's `limits` section, as a mapping.
-        extension: with `backend="cvxpy"`, a function that adds to each column's problem.
+        extension: with `backend="cvxpy"`, a function that is called once with each `Column`,
+            and returns cvxpy constraints and costs to add to that column's problem.
         out: a folder for checkpoints and the result; `resume` and `overwrite` refer to it.
         verbose: print what `dphi run` prints.
 

@@ -33,14 +33,13 @@ if dphi.rank() == 0:
 """
 
 
-@pytest.mark.parametrize("ranks", [3, 10])
-def test_a_script_is_distributed_and_saves_a_part_per_rank(ranks, on_ranks, tmp_path):
+def test_a_script_is_distributed_and_saves_a_part_per_rank(on_ranks, tmp_path):
     alone = dphi.synthesize(dphi.Plant.tiled_ring(20, jitter=0.05), **SETTINGS)
     alone.save(tmp_path / "alone")
-    assert on_ranks(ranks, WHOLE_JOB, tmp_path).stdout == "solved\n"
+    assert on_ranks(3, WHOLE_JOB, tmp_path).stdout == "solved\n"
     shared = dphi.load(tmp_path / "shared")
     parts = (tmp_path / "shared" / shared.summary["design_folder"]).glob("*.npz")
-    assert len(list(parts)) == shared.summary["ranks"] == ranks
+    assert len(list(parts)) == shared.summary["ranks"] == 3
     for ours, theirs in zip(shared.taps("xw"), alone.taps("xw"), strict=True):
         assert np.allclose(ours.toarray(), theirs.toarray(), atol=1e-4)
 

@@ -6,6 +6,7 @@ skips it, and `<!-- file: NAME -->` writes it to that file.
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sysconfig
@@ -13,6 +14,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+from matplotlib.image import imread
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -81,3 +83,10 @@ def test_a_page_fails_with_any_of_its_blocks_that_is_not_marked(tmp_path):
         page.write_text(good + bad)
         with pytest.raises(AssertionError):
             run_page(page, tmp_path)
+
+
+def test_the_readmes_picture_can_be_drawn_again(tmp_path, monkeypatch):
+    script = ROOT / "docs" / "images" / "overview.py"
+    monkeypatch.setattr("sys.argv", [script, tmp_path / "drawn.png"])
+    runpy.run_path(str(script))
+    assert imread(tmp_path / "drawn.png").shape == imread(script.with_suffix(".png")).shape
