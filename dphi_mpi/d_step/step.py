@@ -33,6 +33,14 @@ class DStep:
         with self.pattern.network.phase("d_step"):
             return _MINIMIZERS[self._name].minimize(self.landscape(magnitude), start)
 
+    def reach(self, magnitude: Floats, beta: float) -> Scaled:
+        """From the identity, a scaling that meets `beta`, or else the best that is found."""
+        with self.pattern.network.phase("d_step"):
+            landscape = self.landscape(magnitude)
+            if beta > 0:
+                landscape.tolerance /= 100
+            return propagation.descend(landscape, self.pattern.identity(), enough=beta)
+
     def randomize(self, magnitude: Floats, start: Floats, bound: float, draw: int) -> Scaled | None:
         """A scaling that meets the bound, other than `start` if one is found; else None."""
         with self.pattern.network.phase("d_step"):

@@ -168,12 +168,14 @@ def reduce_patches(
     first_tap: int,
     stage: Ints,
     impulse: Ints,
+    used_entry: Ints,
 ) -> tuple[Ints, Floats]:
     """The `Models` of some patches: fills `stage`, and returns the stages' shapes and data.
 
     `by_signal` is [A B] transposed. A row of `patches` lists its signals, ascending, with their
-    distance in hops. `reach` is each tap's greatest distance. `impulse` gets, for each state of
+    distance in hops, which is infinite for one that must stay zero. `reach` is each tap's greatest distance. `impulse` gets, for each state of
     each patch, its place in ξ at tap 1, or why a disturbance there has no local response.
+    `used_entry` gets 1 for each signal that some tap can make non-zero.
     """
     horizon, slot = len(reach) - 1, np.full(state_count, -1)
     shape, data = np.empty((stage.size, 4), np.int64), np.empty(1024)
@@ -183,7 +185,8 @@ def reduce_patches(
         signals, states, radius = high - low, 0, 0.0
         for k in range(low, high):
             states += patches.index[k] < state_count
-            radius = max(radius, patches.value[k])
+            if patches.value[k] < np.inf:
+                radius = max(radius, patches.value[k])
         plant = _gather(by_signal, patches.index[low:high], states, slot)
         rows = np.empty((2, len(plant) + signals, signals))
         ahead = np.zeros((2, len(plant) + signals, signals))
@@ -216,6 +219,9 @@ def reduce_patches(
                         grown[k] = data[k]
                     data = grown
                 _write_stage(plant, rows, pivot_row, tied, states, data[used:])
+                for k in range(signals * (m + n)):
+                    if data[used + k] != 0:
+                        used_entry[low + k // (m + n)] = 1
                 shape[stages, 0], shape[stages, 1] = m, n
                 shape[stages, 2], shape[stages, 3] = n_next, used
                 stages, used, steady = stages + 1, used + size, n == n_next

@@ -9,6 +9,7 @@ from typing import TypeAlias
 from dphi_mpi.phi_step.response import Failure, Response
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Certificate
+from dphi_mpi.problem.status import Status
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Iterate:
     beta: float
     lower_bound: LowerBound | None = None
     worst_gain: float | None = None  # infinite if unbounded; None if not worked out
+    final: bool = False  # the method's answer: it gave up a little merit for a lower cost
 
 
 @dataclass(frozen=True)
@@ -34,28 +36,25 @@ class Ending:
     """Why a loop stopped."""
 
     reason: str
-    infeasible: bool = False  # it is proved that no controller meets the demands
-    complete: bool = True  # False if it stopped short of what the method promises
+    status: Status = Status.SOLVED  # unless a target says otherwise, or there is no controller
 
     @classmethod
     def of(cls, failure: Failure, bound: float, first: bool) -> Ending:
         """After a Φ step that failed; `first` if there is no controller yet."""
-        node = failure.node
         if failure.cause == "locality":
-            demand = f"a local response at node {node}"
-            relax = (
-                "more hops, a longer horizon, faster communication or another actuator or sensor"
-            )
+            demand = f"confines a disturbance at node {failure.node} to its patch and horizon"
+            relax = "more hops, a longer horizon, faster links, or another actuator or sensor"
         else:
-            demand = f"a controller that meets β = {bound:.6g} at node {node} with this scaling"
+            demand = f"meets β = {bound:.6g} at node {failure.node} with this scaling"
             relax = "a larger beta_max, more hops, or a method that adapts the scaling"
-        if failure.proved:
-            advice = f" Try {relax}." if first else ""
-            return cls(f"It is proved that there is not {demand}.{advice}", infeasible=first)
-        return cls(
-            f"The solver found neither {demand} nor a proof that there is none. The problem may "
-            "be badly scaled, barely feasible, or need a larger solver.max_rounds."
-        )
+        if not failure.proved:
+            return cls(
+                f"The solver found no controller that {demand}, and no proof that there is none. "
+                "The problem may be badly scaled, barely feasible, or need more solver.max_rounds."
+            )
+        if first:
+            return cls(f"No local controller {demand}. Try {relax}.", Status.INFEASIBLE)
+        return cls(f"No local controller {demand}.")
 
 
 Iterates: TypeAlias = Generator[Iterate, None, Ending]

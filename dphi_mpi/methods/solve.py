@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
@@ -31,36 +32,38 @@ def solve(
         workshop = Workshop(part, network, observer, extension)
         progress = resume if algorithm.method in _RESUMABLE else None
         iterates = _start(workshop, progress)
-    targets, limiting = Targets(algorithm), []
+    targets, bound = Targets(algorithm), None
     while True:
         history = progress.history if progress else ()
         if progress and targets.reached(progress.best):
             ending = Ending("The target is met.")
             break
         if len(history) >= algorithm.max_iterations:
-            ending = Ending(
-                f"Stopped at algorithm.max_iterations = {len(history)}.", complete=False
-            )
+            ending = Ending(f"Stopped at algorithm.max_iterations = {len(history)}.", Status.FAILED)
             break
         try:
-            iterate = next(iterates)
+            with network.phase("phi_step"):  # the D steps inside book their own time
+                iterate = next(iterates)
         except StopIteration as stop:
             ending = stop.value
             break
-        latest = workshop.design(iterate)
-        best = progress.best if progress and not targets.prefer(latest, progress.best) else latest
-        if best is latest:
-            limiting = iterate.lower_bound.nodes if iterate.lower_bound else []
+        best = latest = workshop.design(iterate)
+        if progress and not targets.prefer(latest, progress.best, iterate.final):
+            best = progress.best
+        if (bound := iterate.lower_bound or bound) is not None:
+            proved = replace(best, beta_lower_bound=bound.beta, certificate=bound.certificate)
+            best, latest = proved, proved if best is latest else latest
         progress = Progress((*history, Step(latest.beta, latest.cost)), latest, best)
         observer.iterated(progress)
-    if ending.infeasible or progress is None:
-        return Outcome(
-            Status.INFEASIBLE if ending.infeasible else Status.FAILED, ending.reason, history
-        )
-    status, message = Status.SOLVED if ending.complete else Status.FAILED, ending.reason
-    if ending.complete and (missed := targets.missed(progress.best)):
+        del iterate, best, latest  # only `progress` may keep taps alive through the next step
+    status, message = ending.status, ending.reason
+    if status == Status.INFEASIBLE:
+        return Outcome(status, message, history)
+    if progress is None:
+        return Outcome(Status.FAILED, message)
+    if status == Status.SOLVED and (missed := targets.missed(progress.best)):
         status, message = Status.TARGET_MISSED, f"Short of {' and '.join(missed)}. {message}"
-    return Outcome(status, message, history, progress.best, limiting)
+    return Outcome(status, message, history, progress.best, bound.nodes if bound else [])
 
 
 def _start(workshop: Workshop, resume: Progress | None) -> Iterates:
@@ -77,4 +80,16 @@ def _start(workshop: Workshop, resume: Progress | None) -> Iterates:
         case "randomize":
             done = len(resume.history) if resume else 0
             return randomize(phi_step, d_step, algorithm.beta_step, last, done)
-    raise NotImplementedError
+        case "best-margin":
+            from dphi_mpi.methods.best_margin import best_margin
+
+            return best_margin(workshop)
+        case "best-cost":
+            from dphi_mpi.methods.best_cost import best_cost
+
+            assert algorithm.beta_max is not None
+            return best_cost(workshop, algorithm.beta_max)
+        case "robust-performance":
+            from dphi_mpi.methods.robust_performance import robust_performance
+
+            return robust_performance(workshop)

@@ -26,7 +26,9 @@ class Targets:
         limits = (f"cost_max = {self.algorithm.cost_max}", f"beta_max = {self.algorithm.beta_max}")
         return [limit for limit, over in zip(limits, self._excess(design), strict=True) if over]
 
-    def prefer(self, new: Design, old: Design) -> bool:
+    def prefer(self, new: Design, old: Design, final: bool) -> bool:
+        if final:
+            return self._excess(new) <= self._excess(old)
         return self._rank(new) <= self._rank(old)
 
     def _rank(self, design: Design) -> tuple[float, ...]:
@@ -37,8 +39,6 @@ class Targets:
             merit = (design.cost, design.beta)
         elif weight is not None:
             merit = (design.cost + weight * design.beta, design.beta)
-        elif method == "best-margin" and design.beta_lower_bound is not None:
-            merit = (0.0, 0.0)  # the last: it spent the freedom of the others on cost
         else:
             merit = (design.beta, design.cost)
         return (*self._excess(design), *merit)

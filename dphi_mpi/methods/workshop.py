@@ -9,32 +9,21 @@ from typing import Any
 import numpy as np
 
 from dphi_mpi.d_step.step import DStep
+from dphi_mpi.methods.gain import Gains
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.network.group import Network
 from dphi_mpi.phi_step.backends.choice import choose_backend
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.independent import IndependentColumns
 from dphi_mpi.phi_step.pace import Pace
-from dphi_mpi.phi_step.pattern import Pattern
-from dphi_mpi.phi_step.response import Failure, PhiStep, Response
+from dphi_mpi.phi_step.response import PhiStep
 from dphi_mpi.phi_step.stacked import Stacked
-from dphi_mpi.problem.arrays import Floats, is_diagonal
+from dphi_mpi.problem.arrays import is_diagonal
 from dphi_mpi.problem.design import Design, Observer, Piece
 from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.transpose import transpose
 
 _PIECE = 2**19  # numbers in one piece of a design
-
-
-class _Timed:
-    """A Φ step that books its time."""
-
-    def __init__(self, step: PhiStep) -> None:
-        self.step, self.pattern, self.measure = step, step.pattern, step.measure
-
-    def solve(self, scaling: Floats, bound: float) -> Response | Failure:
-        with self.pattern.network.phase("phi_step"):
-            return self.step.solve(scaling, bound)
 
 
 class Workshop:
@@ -61,11 +50,10 @@ class Workshop:
             from dphi_mpi.phi_step.admm.coupled import RowColumnAdmm
 
             step = RowColumnAdmm(self.columns, self.backend, self.criterion)
-        self.phi_step, self.pattern = _Timed(step), step.pattern
-        self.d_step = self.d_step_on(step.pattern)
-
-    def d_step_on(self, pattern: Pattern) -> DStep:
-        return DStep(pattern, self.settings, self.observer)
+        self.phi_step, self.pattern = step, step.pattern
+        self.d_step = DStep(step.pattern, self.settings, observer)
+        size = self.settings.uncertainty.size
+        self.gains = None if size is None else Gains(self.columns, self.d_step, size)
 
     def design(self, iterate: Iterate) -> Design:
         stacked, columns, taps = self.stacked, self.columns, iterate.response.taps
@@ -78,20 +66,12 @@ class Workshop:
                 row, column = where[::-1] if self.transposed else where
                 yield Piece(row, column, values)
 
-        diagonal, bound, gain = (
-            self.pattern.diagonal(iterate.scaling),
-            iterate.lower_bound,
-            iterate.worst_gain,
-        )
-        return Design(
-            pieces,
-            1 / diagonal if self.transposed else diagonal,
-            iterate.beta,
-            iterate.response.cost,
-            gain if gain is not None and math.isfinite(gain) else None,
-            None if bound is None else bound.beta,
-            None if bound is None else bound.certificate,
-        )
+        diagonal, gain = self.pattern.diagonal(iterate.scaling), iterate.worst_gain
+        if gain is None and self.gains is not None:
+            gain = self.gains.of(iterate).worst
+        scaling = 1 / diagonal if self.transposed else diagonal
+        finite = gain if gain is not None and math.isfinite(gain) else None
+        return Design(pieces, scaling, iterate.beta, iterate.response.cost, finite)
 
     def iterate(self, design: Design) -> Iterate:
         """The inverse of `design`, for a run that resumes."""

@@ -72,6 +72,8 @@ class Network:
     def reduce(self, values: ArrayLike, operation: Operation) -> Floats:
         """A few scalars, each combined over all ranks."""
         mine = np.array(values, np.float64, ndmin=1)
+        if operation != "sum":  # MPI leaves these undefined on NaN, and ranks would then disagree
+            mine[np.isnan(mine)] = np.inf if operation == "max" else -np.inf
         self.traffic.reductions += 1
         if self.size == 1:
             return mine

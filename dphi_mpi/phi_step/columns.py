@@ -13,7 +13,7 @@ from dphi_mpi.kernels.reduction import UNDECIDED, UNREACHABLE, reduce_patches
 from dphi_mpi.phi_step.pace import Pace
 from dphi_mpi.phi_step.response import Failure, first_failure
 from dphi_mpi.phi_step.stacked import Stacked
-from dphi_mpi.problem.arrays import Floats, Ints, Sparse, offsets, ranges, sparse
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, offsets, ranges, sparse
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,28 @@ class LocalColumns:
         members = ranges(patches.start[patch], patches.start[patch + 1])
         self.start = offsets(np.diff(patches.start)[patch])
         self.signal: Ints = patches.index[members]  # each entry's row of Φ
-        models, impulses = _reduce(stacked, patches, pace)
+        self._penalty = self._restrict_penalty()
+        self._model(patches, patch, members)
+        # Only output feedback learns more about its entries later.
+        self._distance = patches.value[members] if stacked.noisy else np.zeros(0)
+
+    def _model(self, patches: Csr, patch: Ints, members: Ints) -> None:
+        models, impulses, used = _reduce(self.stacked, patches, self.pace)
+        self.always_zero: Bools = used[members] == 0  # per entry
         impulse = np.full(self.count, -1)
         at_source = np.flatnonzero(self.signal == self.index[self.entry_column])
-        disturbances = np.searchsorted(self.index, stacked.states)
+        disturbances = np.searchsorted(self.index, self.stacked.states)
         impulse[:disturbances] = impulses[members[at_source[:disturbances]]]
         self.unreachable = first_failure(self.network, self._unreachable(impulse))
-        self.data = Columns(models, patch, self.start, impulse, self._penalty())
-        widest = models.shape[:, :2][models.stage[:, 1 : 1 + min(2, self.tap_count - 1)]].max(
-            axis=1
-        )
-        self._size = (widest[:, 1] * 2**16 + widest[:, 0])[patch]
+        self.data = Columns(models, patch, self.start, impulse, self._penalty)
+        m, n = models.shape[models.stage[:, (self.tap_count + 1) // 2], :2].T
+        self._size = (n * 2**16 + m)[patch]
+
+    def forbid(self, entries: Bools) -> None:
+        """Hold these entries at zero from now on. Collective."""
+        self._distance[entries] = np.inf
+        patches = Csr(self.start, self.signal, self._distance)
+        self._model(patches, np.arange(self.count), np.arange(len(self.signal)))
 
     @property
     def entry_column(self) -> Ints:
@@ -102,7 +113,7 @@ class LocalColumns:
         padded = [np.pad(which, (0, -len(which) % WIDTH), "edge") for which in kinds]
         return np.concatenate([order[:0], *padded]).reshape(-1, WIDTH)
 
-    def _penalty(self) -> Csr:
+    def _restrict_penalty(self) -> Csr:
         """The penalty on each column's entries, just positive definite where it is singular."""
         penalty = self.stacked.penalty
         diagonal = penalty.diagonal()
@@ -143,22 +154,22 @@ def _patches(stacked: Stacked, nodes: Ints) -> Csr:
     return Csr.of(seen)
 
 
-def _reduce(stacked: Stacked, patches: Csr, pace: Pace) -> tuple[Models, Ints]:
+def _reduce(stacked: Stacked, patches: Csr, pace: Pace) -> tuple[Models, Ints, Ints]:
     settings, count = stacked.settings, len(patches.start) - 1
     reach = np.array([settings.locality.reach(tap) for tap in range(settings.horizon + 1)])
     by_signal = Csr.of(sparse(stacked.plant.T))
     stage = np.zeros((count, len(reach)), np.int64)
-    impulse = np.zeros(len(patches.index), np.int64)
+    impulse, used_entry = np.zeros((2, len(patches.index)), np.int64)
     shapes, data = [np.zeros((0, 4), np.int64)], [np.zeros(0)]
     stages = used = 0
     for chunk in pace.chunks("set-up", count):
         some = patches._replace(start=patches.start[chunk.start : chunk.stop + 1])
         first_tap = 0 if stacked.noisy else 1
         shape, values = reduce_patches(
-            by_signal, some, stacked.states, reach, first_tap, stage[chunk], impulse
+            by_signal, some, stacked.states, reach, first_tap, stage[chunk], impulse, used_entry
         )
         stage[chunk] += stages
         shapes.append(shape + np.array([0, 0, 0, used]))
         data.append(values.copy())
         stages, used = stages + len(shape), used + len(values)
-    return Models(stage, np.concatenate(shapes), np.concatenate(data)), impulse
+    return Models(stage, np.concatenate(shapes), np.concatenate(data)), impulse, used_entry

@@ -31,7 +31,7 @@ class IndependentColumns:
         stacked = columns.stacked
         self.columns, self.network = columns, columns.network
         self.norm = stacked.settings.performance.norm if with_cost_rows else "h2"
-        left = stacked.reads
+        self.with_cost_rows, left = with_cost_rows, stacked.reads
         if with_cost_rows:
             left = sparse(sp.vstack([left, stacked.penalty_root]))
         self.outputs = outputs = columns.outputs(left)
@@ -42,7 +42,7 @@ class IndependentColumns:
         self.factor = np.where(self.of_g, entering, np.sqrt(columns.variance)[self.column])
         line = columns.index[self.column[self.of_g]]
         self.pattern = Pattern(stacked, self.network, criterion, line, outputs.row[self.of_g])
-        self._pooled = np.where(self.of_g, criterion == "linf", self.norm == "linf")
+        self.pooled = np.where(self.of_g, criterion == "linf", self.norm == "linf")
         self._active = np.zeros(len(outputs.row), bool)  # the limits with a price in the last step
 
     def solve(self, scaling: Floats, bound: float) -> Response | Failure:
@@ -57,7 +57,7 @@ class IndependentColumns:
                 return level
             if level > 0:
                 weight[~self.of_g] = self.factor[~self.of_g] / (level * (1 + _LEVEL_ROOM))
-        return self.cheapest(weight, self._pooled)
+        return self.cheapest(weight, self.pooled)
 
     def cheapest(self, weight: Floats, pooled: Bools, joint: bool = False) -> Response | Failure:
         """The least H2 cost with every group's weighted magnitudes summing to at most 1.
@@ -66,7 +66,7 @@ class IndependentColumns:
         of them together. Any other row is a group by itself.
         """
         subproblems = self.subproblems
-        heads = self._heads(pooled, joint)
+        heads = self.heads(pooled, joint)
         group = np.cumsum(heads) - 1
         magnitude = subproblems.nominal_magnitude.copy()
 
@@ -129,7 +129,7 @@ class IndependentColumns:
             sums = np.bincount(self.column[~self.of_g], sums)
         return self.network.max(sums.max(initial=0.0))
 
-    def _heads(self, pooled: Bools, joint: bool) -> Bools:
+    def heads(self, pooled: Bools, joint: bool) -> Bools:
         heads = ~pooled | (np.diff(self.column, prepend=-1) > 0)
         if not joint:
             heads[1:] |= self.of_g[1:] != self.of_g[:-1]
@@ -151,8 +151,8 @@ class IndependentColumns:
         weight = np.where(of_g, weight, self.factor / unit)
         # Pooled rows go first, so that the k-th groups of a batch are of like size.
         rows = np.flatnonzero(weight > 0)
-        rows = rows[np.lexsort([~self._pooled[rows], self.column[rows]])]
-        heads = self._heads(self._pooled, False)[rows]
+        rows = rows[np.lexsort([~self.pooled[rows], self.column[rows]])]
+        heads = self.heads(self.pooled, False)[rows]
         firm = of_g[rows].astype(float)
         request = Request.of(self.outputs, rows, weight[rows], heads, firm, 1 - firm)
         failure = subproblems.solve(request, request.blank(self.columns), magnitude)

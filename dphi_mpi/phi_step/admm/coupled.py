@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.phi_step.admm.anderson import Anderson
+from dphi_mpi.phi_step.anderson import Anderson
 from dphi_mpi.phi_step.admm.refutation import refutes
 from dphi_mpi.phi_step.admm.splitting import Splitting
 from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares, Term
@@ -31,6 +32,23 @@ FIRST = 10
 DEBUG = False
 
 
+def _share_zeros(columns: LocalColumns, rows: LocalColumns, whole: Product) -> None:
+    """Tell each side the entries that the other holds at zero, until neither learns more.
+
+    Left to ADMM, a zero that reaches a neighbour through a weak coupling takes ever so many rounds.
+    """
+    halo, network = whole.halo, columns.network
+    while columns.unreachable is None and rows.unreachable is None:
+        zero = np.zeros(halo.size)
+        zero[halo.index] = columns.always_zero
+        halo.collect(zero, "max")
+        zero[: halo.owned] += rows.always_zero
+        if not network.any((zero[: halo.owned] == 1).any()):
+            return
+        rows.forbid(zero[: halo.owned] > 0)
+        columns.forbid(halo.spread(zero)[halo.index] > 0)
+
+
 class RowColumnAdmm:
     """Set up once; each solve starts from the last one's iterate, multipliers and penalties."""
 
@@ -48,13 +66,11 @@ class RowColumnAdmm:
             zip(lefts, np.cumsum([0] + [m.shape[0] for m in lefts.values()]), strict=False)
         )
         self.outputs = outputs = columns.outputs(sparse(sp.vstack(list(lefts.values()))))
-        self.subproblems = Subproblems(columns, backend, outputs)
-        self.failure = self.subproblems.failure
         g = Product.of_g(columns, outputs, criterion)
         self.pattern, self.bound = g.pattern(criterion), Balls(g, g.groups(criterion != "nu"))
         self.cost_term: Term | None = None
         self.rows: RowAchievability | None = None
-        spaces = (stacked.rows, stacked.columns)
+        spaces, failure = (stacked.rows, stacked.columns), None
         if "cost" in lefts:
             root, by_row = stacked.variance_root, self.norm == "l1"
             weighted = Product(columns, outputs, spaces[0], root, spaces[1], by_row, first["cost"])
@@ -64,14 +80,16 @@ class RowColumnAdmm:
             unit = identity(len(stacked.columns.ids))
             whole = Product(columns, outputs, spaces[0], unit, spaces[1], True, first["rows"])
             dual = LocalColumns(Stacked(transpose(stacked.part)), columns.pace)
-            self.failure = self.failure or dual.unreachable
-            if self.failure is None:
+            _share_zeros(columns, dual, whole)
+            if (failure := dual.unreachable) is None:
                 penalty, variance = (
-                    self._positive(m.diagonal()) for m in (stacked.penalty, stacked.variance)
+                    self._positive(weight.diagonal())
+                    for weight in (stacked.penalty, stacked.variance)
                 )
-                self.rows = RowAchievability(
-                    whole, dual, penalty[whole.line] * variance[whole.across]
-                )
+                metric = penalty[whole.line] * variance[whole.across]
+                self.rows = RowAchievability(whole, dual, metric)
+        self.subproblems = Subproblems(columns, backend, outputs)
+        self.failure = self.subproblems.failure or failure
         self.scale = 2 * self._positive(columns.variance)  # of each column's H2 cost
         if isinstance(self.cost_term, Squares):
             self.scale *= 1e-9
@@ -137,22 +155,23 @@ class RowColumnAdmm:
             if isinstance(term, Level):
                 term.radius = self._cost(splitting.y, splitting.costs) or 1.0
                 term.rate = _LEVEL_RATE * (h2 or 1.0) / term.radius
+                term.price[:] = term.rate / self.network.sum(len(term.price))
         self._anderson = Anderson(self.network, splitting.state.size)
         return splitting
 
-    def _adapt(self, splitting: Splitting, fresh: bool) -> None:
+    def _adapt(self, splitting: Splitting, done: int) -> None:
         """Move each γ towards what suits the iterate."""
         penalties = []
         for term, root in zip(splitting.terms, splitting.roots, strict=True):
-            wanted = term.wanted_penalty(term.product.entries(splitting.y))
+            wanted = term.wanted_penalty(term.product.entries(splitting.y), done)
             now = root[: len(wanted)] ** 2
-            penalties.append(wanted if fresh else np.clip(wanted, now / 10, now * 100))
+            penalties.append(wanted if done == 0 else np.clip(wanted, now / 10, now * 100))
         splitting.set_penalties(penalties, self.scale)
         self._anderson.reset()
 
     def _iterate(self) -> Response | Failure:
         splitting = self._splitting = self._splitting or self._start()
-        self._adapt(splitting, fresh=True)
+        self._adapt(splitting, 0)
         state, step = splitting.state.reshape(-1), splitting.step.reshape(-1)
         adapt_at, refute_at = FIRST, 40
         for done in itertools.count(1):
@@ -166,7 +185,9 @@ class RowColumnAdmm:
                 if converged:
                     taps = np.empty((len(self.columns.signal), self.columns.tap_count))
                     splitting.update_columns(taps=taps)
-                    return self.measure(taps)
+                    response, bound = self.measure(taps), self.bound
+                    price = bound.price[bound.group] * bound.weight * response.magnitude
+                    return replace(response, price=price)
                 if done >= self.settings.max_rounds or not math.isfinite(objective):
                     return self._failure(splitting, proved=False)
                 if done >= refute_at:
@@ -175,7 +196,7 @@ class RowColumnAdmm:
                     refute_at = 2 * done
                 if done >= adapt_at:
                     self._aim(objective)
-                    self._adapt(splitting, fresh=False)
+                    self._adapt(splitting, done)
                     adapt_at = GROW * done + FIRST
                     continue
             step *= RELAX

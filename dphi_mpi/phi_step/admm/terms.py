@@ -10,10 +10,13 @@ from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.product import Product
 from dphi_mpi.problem.arrays import Floats, Ints, identity
 
-KAPPA = 1.0
-THETA = 0.01
-FLOOR = 0.1
-ROWS = 30.0
+KAPPA = 3
+THETA = 0.005
+ONSET = 70
+RP = 0
+POWER = 1.5
+FLOOR = 0.5
+ROWS = 3
 
 
 class Term:
@@ -28,7 +31,7 @@ class Term:
     def set_penalty(self, penalty: Floats) -> None:
         self.give = self.count[:, None] / penalty
 
-    def wanted_penalty(self, entries: Floats) -> Floats:
+    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
         """The γ that suits the present iterate."""
         raise NotImplementedError
 
@@ -58,12 +61,15 @@ class Balls(Term):
     def sums(self, magnitude: Floats) -> Floats:
         return np.bincount(self.group, self.weight * magnitude, len(self.price))
 
-    def wanted_penalty(self, entries: Floats) -> Floats:
+    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
         """Stiff where a price holds an entry at zero, soft where the entry is free to move."""
         weight = self.weight[:, None] / self.radius
         price = (self.price * self.radius)[self.group, None]
         return weight**2 * (
-            KAPPA * price / (weight * abs(entries) + THETA) + FLOOR * self.column_cost
+            KAPPA
+            * price
+            / (weight * abs(entries) + THETA * min(1, (ONSET / (rounds + 1))) ** POWER)
+            + FLOOR * self.column_cost
         )
 
     def shift(self, point: Floats) -> None:
@@ -107,7 +113,7 @@ class Level(Balls):
 class Squares(Term):
     """The cost Σ z²."""
 
-    def wanted_penalty(self, entries: Floats) -> Floats:
+    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
         return np.full_like(entries, 2.0)
 
     def shift(self, point: Floats) -> None:
@@ -126,8 +132,10 @@ class RowAchievability(Term):
         reach = abs(rows.stacked.plant).sum(axis=1).max(initial=0.0)
         self.gain = 1 + self.network.max(reach)  # from a distance to the set, to a residual
 
-    def wanted_penalty(self, entries: Floats) -> Floats:
-        return np.broadcast_to(ROWS * self._metric[:, None], entries.shape)
+    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
+        return np.broadcast_to(
+            ROWS * max(1, rounds / ONSET) ** RP * self._metric[:, None], entries.shape
+        )
 
     def set_penalty(self, penalty: Floats) -> None:
         super().set_penalty(penalty)

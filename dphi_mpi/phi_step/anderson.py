@@ -59,5 +59,5 @@ class Anderson:
         return length
 
 
-SAFE = 1.0
+SAFE = 2.0
 RIDGE = 1e-6

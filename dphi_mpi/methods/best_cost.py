@@ -1,0 +1,90 @@
+"""The least cost at a given β, with the scaling optimised for cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator
+
+from dphi_mpi.methods.descent import descend_cost
+from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
+from dphi_mpi.methods.local_search import search_locally
+from dphi_mpi.methods.margin_search import search_margin
+from dphi_mpi.methods.policy import Policy, has_independent_margin
+from dphi_mpi.methods.workshop import Workshop
+from dphi_mpi.phi_step.response import Failure, PhiStep
+from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.status import Status
+
+_STEPS = 300
+_RESCALING = 2e-5  # room for the D step that turns a scaling for L∞ into one for L1
+_DONE = Ending("No small change of the scaling lowers the cost.")
+
+
+def best_cost(workshop: Workshop, target: float) -> Iterates:
+    if not has_independent_margin(workshop):
+        return (yield from _coupled(workshop, target))
+    policy = Policy(workshop)
+    start = yield from reach_margin(policy, target, f"beta_max = {target:g}")
+    if isinstance(start, Ending):
+        return start
+    yield from cheapen(policy, start, target, _STEPS)
+    return _DONE
+
+
+def reach_margin(
+    policy: Policy, target: float, name: str
+) -> Generator[Iterate, None, Iterate | Ending]:
+    """An iterate of the policy's own with β < target, or why there is none."""
+    if (failure := policy.step.subproblems.failure) is not None:
+        return Ending.of(failure, math.inf, first=True)
+    for gap in (6e-4, 2e-5):  # the second only if the target lies between the first's bounds
+        for best in search_margin(policy, gap):
+            yield policy.in_own_terms(best, target)
+            if best.beta <= target * (1 - gap):
+                return best
+        if best.beta <= target:
+            return best
+        if (bound := best.lower_bound) is not None and bound.beta > target:
+            nodes = ", ".join(map(str, bound.nodes))
+            return Ending(
+                f"No local controller meets {name}: the least β is {best.beta:.6g}, for a best "
+                f"margin of {1 / best.beta:.6g}, and it is proved to be at least {bound.beta:.6g}. "
+                f"Relax the target, or add a hop or an actuator near node {nodes}.",
+                Status.INFEASIBLE,
+            )
+    return Ending(
+        f"The least β found is {best.beta:.6g}, which misses {name}.", Status.TARGET_MISSED
+    )
+
+
+def cheapen(policy: Policy, start: Iterate, target: float, steps: int) -> Iterator[Iterate]:
+    """From a policy's iterate within the target, ever cheaper ones in the workshop's terms."""
+    workshop = policy.workshop
+    if workshop.columns_of_cost and workshop.settings.performance.norm == "h2":
+        aim = max(target * (1 - _RESCALING * (workshop.criterion == "l1")), start.beta)
+        for iterate in _from_scaling(policy.step, start.scaling, aim, steps):
+            yield policy.in_own_terms(iterate, target)
+    else:
+        scaling = policy.in_own_terms(start, target).scaling
+        yield from _from_scaling(workshop.phi_step, scaling, target, steps)
+
+
+def _from_scaling(step: PhiStep, scaling: Floats, bound: float, steps: int) -> Iterator[Iterate]:
+    if not isinstance(response := step.solve(scaling, bound), Failure):
+        yield Iterate(response, scaling, step.pattern.norm(response.magnitude, scaling))
+        yield from descend_cost(step, scaling, response, bound, steps)
+
+
+def _coupled(workshop: Workshop, target: float) -> Iterates:
+    step = workshop.settings.algorithm.beta_step
+    iterates = search_locally(workshop.phi_step, workshop.d_step, step)
+    while True:
+        try:
+            iterate = next(iterates)
+        except StopIteration as stop:
+            ending: Ending = stop.value
+            return ending
+        yield iterate
+        if iterate.beta <= target:
+            yield from _from_scaling(workshop.phi_step, iterate.scaling, target, _STEPS)
+            return _DONE

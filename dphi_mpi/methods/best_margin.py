@@ -1,0 +1,44 @@
+"""The least β, with a proof; and then the least cost that keeps it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from dphi_mpi.methods.best_cost import cheapen
+from dphi_mpi.methods.iterate import Ending, Iterates
+from dphi_mpi.methods.local_search import search_locally
+from dphi_mpi.methods.margin_search import search_margin
+from dphi_mpi.methods.policy import Policy, has_independent_margin
+from dphi_mpi.methods.workshop import Workshop
+from dphi_mpi.problem.status import Status
+
+_PROMISE = 1e-3
+_STEPS = 25  # of descent on the cost: the margin is the point here, and best-cost goes on
+
+
+def best_margin(workshop: Workshop) -> Iterates:
+    if not has_independent_margin(workshop):
+        step = workshop.settings.algorithm.beta_step
+        return (yield from search_locally(workshop.phi_step, workshop.d_step, step))
+    policy = Policy(workshop)
+    if (failure := policy.step.subproblems.failure) is not None:
+        return Ending.of(failure, math.inf, first=True)
+    for best in search_margin(policy):
+        shown = policy.in_own_terms(best)
+        yield shown
+    if best.beta == 0:
+        return Ending("Δ sees nothing of the loop, so no margin is better.")
+    if best.lower_bound is None:
+        return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
+    promised = best.lower_bound.beta * (1 + 0.99 * _PROMISE)
+    for cheaper in cheapen(policy, best, promised, _STEPS):
+        if cheaper.beta <= promised and (
+            shown.beta > promised or cheaper.response.cost < shown.response.cost
+        ):
+            shown = replace(cheaper, final=True)
+            yield shown
+    if shown.beta > promised:
+        reason = "The least β is a limit that no scaling of bounded spread attains."
+        return Ending(reason, Status.TARGET_MISSED)
+    return Ending("No local controller has a margin more than 0.1% larger.")

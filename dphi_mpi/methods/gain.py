@@ -1,0 +1,85 @@
+"""The worst gain from weighted disturbances to weighted signals, over all Δ within a size δ.
+
+With P_w, P_q, M_w and M the magnitudes from (disturbances, Δ's output) to (weighted signals, Δ's
+input), it is the criterion's norm of P_w + δ P_q (I − δ M)⁻¹ M_w.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.d_step.landscape import Landscape
+from dphi_mpi.d_step.step import DStep
+from dphi_mpi.methods.iterate import Iterate
+from dphi_mpi.network.halo import Halo
+from dphi_mpi.phi_step.anderson import Anderson
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.product import Product
+from dphi_mpi.problem.arrays import Floats, sparse
+
+
+class Gain(NamedTuple):
+    worst: float  # infinite if unbounded
+    channels: Floats | None = None  # v = source + δ F(v), in the pattern's slots
+    lines: Floats | None = None  # the gain of each local row (L1) or column (L∞); 0 unless owned
+
+
+def resolvent(landscape: Landscape, size: float, source: Floats) -> Floats | None:
+    """The v ≥ 0 with v = source + size · F(v), or None if the iteration finds none."""
+    network, halo = landscape.network, landscape.halo
+    values = np.zeros(halo.size)
+    mine, accelerator = values[: halo.owned], Anderson(network, halo.owned)
+    mine[:] = source
+    for rounds in range(10 * landscape.max_rounds):
+        step = source + size * landscape.image(halo.spread(values)) - mine
+        if rounds % 8 == 0:
+            landscape.observer.pulse("worst gain", rounds, None)
+            local = [abs(part).max(initial=0.0) for part in (step, mine, np.minimum(mine, 0))]
+            error, peak, negative = network.reduce(local, "max")
+            if error <= 1e-13 * peak or not math.isfinite(peak):
+                return values.clip(0) if negative <= 1e-9 * peak < math.inf else None
+        accelerator.advance(mine, step)
+    return None
+
+
+class Gains:
+    def __init__(self, columns: LocalColumns, d_step: DStep, size: float) -> None:
+        stacked, by_row = columns.stacked, d_step.pattern.criterion == "l1"
+        self.size, self._d_step, self._entries = size, d_step, len(columns.signal)
+        self._outputs = outputs = columns.outputs(
+            sparse(sp.vstack([stacked.reads, stacked.penalty_root]))
+        )
+        channels, root, first = stacked.channels, stacked.variance_root, len(stacked.channels.ids)
+        m_w = Product(columns, outputs, channels, root, stacked.columns, by_row)
+        p_q = Product(columns, outputs, stacked.rows, stacked.enters, channels, by_row, first)
+        self._direct = Product(columns, outputs, stacked.rows, root, stacked.columns, by_row, first)
+        self._source, self._through = (m_w, p_q) if by_row else (p_q, m_w)
+        used = np.concatenate([self._through.across, d_step.pattern.channel])
+        self._halo = Halo(columns.network, channels.ids[used], channels.owner[used])
+
+    def of(self, iterate: Iterate) -> Gain:
+        d_step, magnitude, halo = self._d_step, iterate.response.magnitude, self._halo
+        beta = iterate.beta
+        if self.size * beta >= 1:
+            beta = d_step.minimize(magnitude, iterate.scaling).beta
+        if self.size * beta >= 1.001:  # past any doubt that the D step leaves
+            return Gain(math.inf)
+        y = self._outputs.matrix(self._entries) @ iterate.response.taps.whole()
+
+        def line_sums(product: Product, weight: Floats | float = 1.0) -> Floats:
+            sums = np.bincount(product.line, weight * product.magnitude(y), len(product.lines.ids))
+            return sums.astype(float)
+
+        source = line_sums(self._source)[d_step.pattern.channel]
+        channels = resolvent(d_step.landscape(magnitude), self.size, source)
+        if channels is None:
+            return Gain(math.inf)
+        seen = np.zeros(halo.size)
+        seen[: halo.owned] = channels[: halo.owned]
+        across = halo.spread(seen)[halo.index[: len(self._through.across)]]
+        lines = line_sums(self._direct) + self.size * line_sums(self._through, across)
+        return Gain(d_step.pattern.network.max(lines.max(initial=0.0)), channels, lines)
