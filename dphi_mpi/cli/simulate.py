@@ -118,7 +118,9 @@ def _conclusion(trajectory: Trajectory, horizon: int) -> str:
     quiet = int((peaks > 1e-6 * peak).nonzero()[0].max(initial=-1)) + 1
     if 0 < quiet <= last:
         return f"Died out: |x| peaked at {peak:.4g}, and is a millionth of that from step {quiet}."
-    if (half := len(peaks) // 2) > horizon and peak > 2 * peaks[:half].max():
+    if (half := len(peaks) // 2) <= horizon:
+        return f"Too short to tell: |x| reached {peak:.4g}, in less than two horizons."
+    if peak > 2 * peaks[:half].max():
         growth = peak / peaks[:half].max()
         return f"Still growing: |x| rose {growth:.3g}-fold in the second half, to {peak:.4g}."
     return f"Bounded over these {len(peaks):,} steps: |x| stayed within {peak:.4g}."

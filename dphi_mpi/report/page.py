@@ -83,7 +83,7 @@ def read_survey(folder: Path) -> Survey:
 
 def render(runs: Sequence[Survey]) -> tuple[str, list[Shown]]:
     """The page's text, and the figures in it."""
-    shared = list(_comparisons([run for run in runs if run.summary["beta"] is not None]))
+    shared = list(_comparisons([run for run in runs if run.summary["beta"]]))  # a finite margin
     sections = [
         _section(run, f"{index}-" if len(runs) > 1 else "") for index, run in enumerate(runs, 1)
     ]

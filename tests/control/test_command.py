@@ -28,6 +28,7 @@ def test_the_ranks_write_one_record_and_speak_once(dphi, folder, tmp_path):
     ("options", "said"),
     [
         ({}, "Died out"),
+        ({"delta": "constant", "fraction": 1000, "steps": 6}, "Too short to tell"),
         ({"disturbance": "noise"}, "Bounded over these 140 steps"),
         ({"delta": "worst", "fraction": 1.5, "steps": 200}, "Still growing"),
         ({"delta": "worst", "fraction": 3}, "Diverged"),

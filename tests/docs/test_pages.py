@@ -16,6 +16,8 @@ from urllib.parse import unquote
 import pytest
 from matplotlib.image import imread
 
+from dphi_mpi.network.spawn import OPEN_MPI_DEFAULTS
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(
@@ -42,7 +44,7 @@ def run_page(page, folder):
             done = subprocess.run(
                 ["bash", "-e", "-o", "pipefail", "-c", body],
                 cwd=folder,
-                env=os.environ | {"PATH": path},
+                env={**OPEN_MPI_DEFAULTS, **os.environ, "PATH": path},
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 text=True,

@@ -93,6 +93,15 @@ def test_a_large_plant_gives_a_small_page(tmp_path):
     assert "of 5,000 weigh more than 50%" in page.read_text(encoding="utf-8")
 
 
+def test_an_unlimited_margin_is_said_and_not_drawn(tmp_path):
+    plant = dphi_mpi.Plant([[2]], [[1]])
+    result = dphi_mpi.synthesize(plant, horizon=1, hops=0, criterion="l1", Hx=0, out=tmp_path)
+    page = Page(write_report([tmp_path]))
+    assert result.margin == float("inf")
+    assert page.texts("h1")[0].startswith("The loop is stable for any Δ:")
+    assert page.texts("h3") == ["A disturbance is contained", "Time and traffic per rank"]
+
+
 def test_a_missing_result_or_place_is_named(tmp_path):
     with pytest.raises(InputError, match="holds no result"):
         write_report([tmp_path])
