@@ -80,9 +80,10 @@ class Runner:
             if not (result / "summary.json").exists():
                 raise NotMeasured(" ".join(log.read_text().split())[-300:] or "no summary")
             summary = json.loads((result / "summary.json").read_text())
-        # Sampling can miss a short peak that the ranks' own high-water marks hold.
+        # Sampling can miss a short peak that the ranks' own high-water marks hold. But on Linux
+        # the mark of a direct child starts at its parent's.
         marks = sum(rank["peak_memory"] for rank in summary.get("traffic", []))
-        return Measured(seconds, max(memory, marks), summary)
+        return Measured(seconds, max(memory, marks * (ranks > 1)), summary)
 
     def _timed(self, command: list[str], log: Path) -> tuple[float, int]:
         ended, samples = threading.Event(), [0]

@@ -16,9 +16,11 @@ FIGURES = {
     "seconds": "whole process (s)",
     "us_per_node": "time per node (µs)",
     "us_per_node_iteration": "time per node and iteration (µs)",
-    "phi_seconds": "Φ steps (s)",
+    "setup_seconds": "set-up, with the columns' nominal solves (s)",
+    "phi_seconds": "Φ steps, with all exchanges (s)",
     "clarabel_seconds": "inside Clarabel (s)",
     "d_share": "D step's share of the run",
+    "d_share_with_exchanges": "D step and all exchanges, as a share of the run",
     "us_per_node_round": "Φ step per node and round (µs)",
     "memory_mb": "peak memory, all ranks (MB)",
     "kb_per_node": "peak memory per node (kB)",
@@ -131,16 +133,21 @@ def figures_of(run: Measured) -> Row:
     row |= {"memory_mb": run.memory / 1e6, "kb_per_node": run.memory / 1e3 / nodes}
     row["us_per_node_iteration"] = row["us_per_node"] / max(summary["iterations"], 1)
     row["clarabel_seconds"] = phases.get("clarabel")
-    # Exchanges are booked apart from the step that made them, so all are charged to each step.
-    waiting = phases.get("exchange", 0.0)
-    row["phi_seconds"] = phases.get("phi_step", 0.0) + waiting
+    row["phi_seconds"], row["setup_seconds"] = phases.get("phi_step", 0.0), phases.get("set-up")
     if traffic:
         for key in ("rounds", "reductions", "bytes", "peers"):
             row[key] = max(rank[key] for rank in traffic)
+        row["phi_seconds"] = _with_exchanges(traffic, "phi_step")
         row["d_share"] = phases.get("d_step", 0.0) / run.seconds
+        row["d_share_with_exchanges"] = _with_exchanges(traffic, "d_step") / run.seconds
         row["bytes_per_round"] = row["bytes"] / max(row["rounds"], 1)
         row["us_per_node_round"] = 1e6 * row["phi_seconds"] / nodes / max(row["rounds"], 1)
     return row
+
+
+def _with_exchanges(traffic: list[Row], phase: str) -> float:
+    """An upper bound on a phase: a summary does not say which phase an exchange belongs to."""
+    return max(r["seconds"].get(phase, 0.0) + r["seconds"].get("exchange", 0.0) for r in traffic)
 
 
 def finished(row: Row) -> bool:

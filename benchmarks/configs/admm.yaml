@@ -22,7 +22,7 @@ series:
     solver: central
     set: *output
     vary: {plant.tiled_ring.nodes: [20, 50, 250]}
-columns: [seconds, phi_seconds, clarabel_seconds, us_per_node_round, rounds, memory_mb, kb_per_node]
+columns: [seconds, setup_seconds, phi_seconds, clarabel_seconds, us_per_node_round, rounds, memory_mb, kb_per_node]
 targets:
   - {what: "L1 at 1,000 nodes: times faster", figure: phi_seconds, of: l1 central@1000, over: l1@1000, at_least: 30}
   - {what: "output feedback at 250 nodes: times faster", figure: phi_seconds, of: output central@250, over: output@250, at_least: 30}

@@ -9,7 +9,7 @@ problem:
 series:
   dphi: {}
   central: {solver: central}
-columns: [seconds, phi_seconds, clarabel_seconds, memory_mb]
+columns: [seconds, setup_seconds, phi_seconds, clarabel_seconds, memory_mb]
 targets:
   - {what: "Φ step after set-up: times faster", figure: phi_seconds, of: central, over: dphi, at_least: 100}
   - {what: "whole process: times faster", figure: seconds, of: central, over: dphi}

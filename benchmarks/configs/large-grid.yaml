@@ -8,6 +8,6 @@ problem:
   algorithm: {method: minimize, max_iterations: 10}
 series:
   nu: {}
-columns: [seconds, phi_seconds, d_share, memory_mb, rounds, bytes]
+columns: [seconds, setup_seconds, phi_seconds, d_share, memory_mb, rounds, bytes]
 targets:
   - {what: "memory (MB)", figure: memory_mb, of: nu, at_most: 8000}

@@ -13,7 +13,7 @@ series:
   central:
     solver: central
     vary: {plant.tiled_ring.nodes: [10, 100, 300]}
-columns: [seconds, us_per_node, d_share, memory_mb, kb_per_node, rounds, reductions, bytes]
+columns: [seconds, us_per_node, d_share, d_share_with_exchanges, memory_mb, kb_per_node, rounds, reductions, bytes]
 targets:
   - {what: "time per node, 100,000 over 10,000 nodes", figure: us_per_node, of: nu@100000, over: nu@10000, at_most: 1.3}
   - {what: "the D step's largest share", figure: d_share, of: nu, at_most: 0.2}

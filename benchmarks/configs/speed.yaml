@@ -19,7 +19,7 @@ series:
   linf central:
     solver: central
     set: {uncertainty.criterion: linf, algorithm.beta_max: 5.0, plant.tiled_ring.nodes: 200}
-columns: [seconds, us_per_node_iteration, phi_seconds, clarabel_seconds, d_share, memory_mb]
+columns: [seconds, us_per_node_iteration, phi_seconds, clarabel_seconds, d_share, d_share_with_exchanges, memory_mb]
 targets:
   - {what: "ν at 20,000 nodes: times faster per node and iteration", figure: us_per_node_iteration, of: nu central, over: nu@20000, at_least: 100}
   - {what: "ν at 20,000 nodes: memory (MB)", figure: memory_mb, of: nu@20000, at_most: 1000}

@@ -17,7 +17,7 @@ series:
       performance: {}
       algorithm: {method: minimize, max_iterations: 30}
     vary: {ranks: [1, 2]}
-columns: [seconds, phi_seconds, d_share, memory_mb]
+columns: [seconds, setup_seconds, phi_seconds, d_share, memory_mb]
 targets:
   - {what: "ring: times faster", figure: seconds, of: ring@1, over: ring@2, at_least: 1.8}
   - {what: "case1354pegase: times faster", figure: seconds, of: grid@1, over: grid@2, at_least: 1.8}
