@@ -40,6 +40,9 @@ def trade_off(figure: Figure, runs: Sequence[Survey]) -> None:
         if against:
             axes.plot(1, 1, "*", markersize=11, color=INK)
             axes.annotate(against, (1, 1), (0, 8), textcoords="offset points", ha="center")
+        if 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:  # near the best margin, cost soars
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.margins(0.07)
         axes.set(xlabel="margin 1/β" + relative, ylabel=NORMS[first.norm] + relative)
         axes.set_title(f"{CRITERIA[first.criterion]} criterion")
