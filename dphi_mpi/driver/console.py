@@ -82,12 +82,12 @@ class Console:
             self.say(f"{'...':>9} {label}: {amount}")
         elif now - self._drew > 0.1:
             self._drew = now
-            self._bar = self._bar or self._new_bar()
+            self._bar = self._bar or self._new_bar(label)
             task = self._bar.task_ids[0]
             self._bar.tasks[0].total = total  # `update` cannot take a total away
             self._bar.update(task, description=f"{label}: {amount}", completed=done, refresh=True)
 
-    def _new_bar(self) -> Any:
+    def _new_bar(self, label: str) -> Any:
         from rich import console, progress
 
         bar = progress.Progress(
@@ -99,7 +99,7 @@ class Console:
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        bar.add_task("")
+        bar.add_task(label)
         bar.start()
         bar.console.show_cursor()  # a killed run could not give it back
         return bar

@@ -118,7 +118,10 @@ class _Job:
             outcome = self._solve(resumed, extension)
             self.signals.hold = True
             if outcome.status not in FINISHED:
-                self.watcher.save()  # first, as whoever sent a signal may not wait for the check
+                # First, since whoever sent a signal may not wait for the check.
+                self.watcher.save()
+                if self.network.rank == 0:
+                    self._record_alone(outcome.status, outcome.message)
             return self._conclude(self._checked(outcome))
         except InputError:
             raise

@@ -16,9 +16,11 @@ import subprocess
 import sys
 import sysconfig
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
+from dphi_mpi.network.environment import launched
 from dphi_mpi.network.failure import abort
 from dphi_mpi.problem.status import InputError
 
@@ -62,12 +64,11 @@ def find_launcher() -> str:
 
 def spawn(ranks: int, command: Sequence[str]) -> int:
     """Run `command`, which must call `follow_parent`, on `ranks` ranks. Gives the exit code."""
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 0
     job = subprocess.Popen(
         [find_launcher(), "-n", str(ranks), *command],
         stdin=subprocess.PIPE,
         bufsize=0,
-        env=OPEN_MPI_DEFAULTS | dict(os.environ) | {_PARENT: str(width)},
+        env=OPEN_MPI_DEFAULTS | dict(os.environ) | {_PARENT: str(terminal_width())},
         start_new_session=True,  # or Ctrl-C would reach the launcher too
     )
 
@@ -77,9 +78,18 @@ def spawn(ranks: int, command: Sequence[str]) -> int:
             job.stdin.write(bytes([number]))
 
     previous = {number: signal.signal(number, pass_on) for number in stop_signals()}
+    # Open MPI 5 never passes on the pipe's end, so a shell waits for our death and tells it.
+    sentinel = subprocess.Popen(
+        ["/bin/sh", "-c", f"read -r _; kill {job.pid}"],
+        stdin=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
     try:
         code = job.wait()
     finally:
+        sentinel.kill()
+        sentinel.communicate()
         for number, handler in previous.items():
             signal.signal(number, handler)
     return code if code >= 0 else 128 - code
@@ -91,6 +101,7 @@ def follow_parent() -> None:
     def listen() -> None:
         while number := os.read(0, 1):
             os.kill(os.getpid(), number[0])
+        time.sleep(1)  # a launcher that is ending the job closes the pipe too
         abort(1)
 
     if _PARENT in os.environ:
@@ -99,6 +110,6 @@ def follow_parent() -> None:
 
 def terminal_width() -> int:
     """The width of the terminal that our output ends up on, or 0 if it goes to none."""
-    if sys.stdout.isatty():
-        return shutil.get_terminal_size().columns
-    return int(os.environ.get(_PARENT, 0))
+    if launched():  # Open MPI gives every rank a terminal, wherever the output goes
+        return int(os.environ.get(_PARENT, 0))
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else 0

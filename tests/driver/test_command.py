@@ -20,6 +20,7 @@ def test_all_ways_to_start_give_one_answer(dphi, tmp_path):
     }
     for ranks, done in ways.items():
         assert (done.returncode, done.stderr, done.stdout.count("Solved")) == (0, "", 1)
+        assert "\x1b" not in done.stdout
         found = summary(tmp_path / str(ranks))
         assert found["ranks"] == len(found["traffic"]) == ranks
         for key in ("iterations", "beta", "cost"):

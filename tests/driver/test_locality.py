@@ -7,18 +7,20 @@ import pytest
 
 from tests.driver.jobs import summary
 
+# Few rounds, since ten ranks on two cores take turns at each.
+EASY = ["plant.ring.spectral_radius=1.2", "horizon=4", "algorithm.beta_step=0.01"]
 CASES = {
-    "nu": ["algorithm.beta_max=3.1"],
-    "linf": ["uncertainty.criterion=linf", "algorithm.beta_max=5.4"],
-    "l1": ["uncertainty.criterion=l1", "algorithm.beta_max=5.5"],
-    "output": ["feedback=output", "horizon=8", "algorithm.max_iterations=2"],
+    "nu": ["algorithm.max_iterations=4"],
+    "linf": ["uncertainty.criterion=linf", "algorithm.max_iterations=2"],
+    "l1": ["uncertainty.criterion=l1", "algorithm.max_iterations=2"],
+    "output": [*EASY, "feedback=output", "performance.input=1", "algorithm.max_iterations=2"],
 }
 HOPS = 2
 FEW_SCALARS = 8 * 32  # bytes
 
 
 @pytest.fixture(scope="module")
-def recordings(on_ranks, tmp_path_factory):
+def recordings(compiled, on_ranks, tmp_path_factory):
     out = tmp_path_factory.mktemp("recorded")
     on_ranks(10, Path(__file__).with_name("recorded.py"), out, json.dumps(list(CASES.values())))
     return {name: out / str(number) for number, name in enumerate(CASES)}
@@ -38,7 +40,7 @@ def test_arrays_go_only_to_neighbours_inside_the_loop(recordings, case):
         kinds = {call["name"] for call in loop} - {"solve", "iterated"}
         assert kinds == {"Neighbor_alltoallv", "Allreduce"}
         assert max(call.get("bytes", 0) for call in loop) <= FEW_SCALARS
-        reached = {peer for call in loop for peer, size in call.get("to", {}).items() if size > 8}
+        reached = {peer for call in loop for peer, size in call.get("to", {}).items() if size}
         assert reached
         assert max(distance(rank, peer) for peer in reached) <= HOPS
 

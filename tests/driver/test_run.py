@@ -150,6 +150,17 @@ def test_an_interrupted_run_is_a_result_and_goes_on(tmp_path, monkeypatch):
     assert run_here(tmp_path, resume=True).summary == resumed.summary  # nothing is left to do
 
 
+def test_an_interrupted_run_is_on_disk_before_its_check(tmp_path, monkeypatch):
+    def watched(*arguments):
+        seen.extend([summary(tmp_path), summary(tmp_path, "checkpoint.json")])
+        return check(*arguments)
+
+    seen = []
+    monkeypatch.setattr(driver, "check", watched)
+    interrupted(tmp_path, monkeypatch)
+    assert (seen[0]["status"], seen[0]["beta"], len(seen[1]["history"])) == ("interrupted", None, 3)
+
+
 @pytest.mark.parametrize(
     ("override", "change"),
     [
