@@ -91,8 +91,8 @@ def run(
         if warning := crowding(network, size.shared / network.size + size.workspace):
             console.warn(warning)
         if resume:
-            point = f"after iteration {len(earlier.history)}" if earlier else "from the start"
-            console.say(f"resume    {point}")
+            point = f"a checkpoint after iteration {len(earlier.history)}" if earlier else "nothing"
+            console.say(f"resume    found {point} to go on from")
         watcher = Watcher(network, console, signals, archive, checkpoint_every, earlier)
         job = _Job(part, network, resolved, started, console, signals, watcher, archive)
         return job.carry_out(earlier, extension)
@@ -134,6 +134,7 @@ class _Job:
             self.watcher.safe_point()
             return solve(self.part, self.network, self.watcher, resumed, extension)
         except Interrupted as stop:
+            self.signals.answered = True
             self.signal, latest = stop.number, self.watcher.latest
             found = (latest.history, latest.best) if latest else ()
             return Outcome(Status.INTERRUPTED, interruption(stop.number), *found)

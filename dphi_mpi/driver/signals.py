@@ -20,11 +20,12 @@ class Signals:
     """While entered, the first stop signal is kept in `number` instead of ending the process.
 
     Reading a file, compiling and factorising reach no safe point for a while. An `impatient`
-    run does not wait for them, unless it has been told to `hold` on.
+    run, which is all that its process does, waits for them only while told to `hold` on.
     """
 
     def __init__(self, impatient: bool = False) -> None:
         self.number = 0
+        self.answered = False
         self.hold = False  # stopping now would lose an iterate, or the run is already stopping
         self.last_words: Callable[[int], object] = lambda number: None
         self._impatient = impatient
@@ -48,8 +49,13 @@ class Signals:
     def __exit__(self, *_: object) -> None:
         self._over.set()
         self._exits.close()
+        if self.number and not (self.answered or self._impatient):
+            signal.raise_signal(self.number)  # too late for the run, so it is the caller's
 
     def _note(self, number: int, _frame: object) -> None:
+        if number == self.number == signal.SIGINT and not (self._impatient or launched()):
+            self.answered = True
+            raise KeyboardInterrupt  # a second Ctrl-C in a script or notebook does not wait
         self.number = self.number or number
 
     def _watch(self, outlet: socket.socket) -> None:

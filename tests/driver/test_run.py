@@ -150,6 +150,25 @@ def test_an_interrupted_run_is_a_result_and_goes_on(tmp_path, monkeypatch):
     assert run_here(tmp_path, resume=True).summary == resumed.summary  # nothing is left to do
 
 
+def test_a_signal_that_comes_too_late_for_the_run_reaches_the_caller(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        driver, "check", lambda *given: signal.raise_signal(signal.SIGUSR1) or check(*given)
+    )
+    seen = []
+    previous = signal.signal(signal.SIGUSR1, lambda *_: seen.append(summary(tmp_path)["status"]))
+    try:
+        run_here(tmp_path, NOMINAL)
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert seen == ["solved"]
+
+
+def test_a_second_ctrl_c_in_a_script_does_not_wait(monkeypatch):
+    at_iteration(monkeypatch, 1, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    with pytest.raises(KeyboardInterrupt):
+        run_here(None)
+
+
 def test_an_interrupted_run_is_on_disk_before_its_check(tmp_path, monkeypatch):
     def watched(*arguments):
         seen.extend([summary(tmp_path), summary(tmp_path, "checkpoint.json")])
