@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from dphi_mpi.cli.config import load_config
 from dphi_mpi.driver import run as driver
@@ -50,14 +49,17 @@ def marking(function, mark):
     return marked
 
 
-rank = MPI.COMM_WORLD.Get_rank()
-MPI.COMM_WORLD = Recorder(MPI.COMM_WORLD)
-Watcher.iterated = marking(Watcher.iterated, "iterated")
-driver.solve = marking(driver.solve, "solve")
-out = Path(sys.argv[1])
-for number, overrides in enumerate(json.loads(sys.argv[2])):
-    calls.clear()
-    config = load_config(RING, overrides)
-    folder = out / str(number)
-    driver.run(config.source, world(), out=folder, resolved={}, checkpoint_every=np.inf)
-    (folder / f"calls-{rank}.json").write_text(json.dumps(calls))
+if __name__ == "__main__":  # pytest imports this file too, and must not start MPI
+    from mpi4py import MPI
+
+    rank = MPI.COMM_WORLD.Get_rank()
+    MPI.COMM_WORLD = Recorder(MPI.COMM_WORLD)
+    Watcher.iterated = marking(Watcher.iterated, "iterated")
+    driver.solve = marking(driver.solve, "solve")
+    out = Path(sys.argv[1])
+    for number, overrides in enumerate(json.loads(sys.argv[2])):
+        calls.clear()
+        config = load_config(RING, overrides)
+        folder = out / str(number)
+        driver.run(config.source, world(), out=folder, resolved={}, checkpoint_every=np.inf)
+        (folder / f"calls-{rank}.json").write_text(json.dumps(calls))

@@ -8,7 +8,6 @@ from pathlib import Path
 from dphi_mpi.cli.main import main
 from dphi_mpi.driver.watcher import Watcher
 
-fault = sys.argv.pop(1)
 iterated = Watcher.iterated
 
 
@@ -30,7 +29,9 @@ def stuck(self):
         ctypes.CDLL(None).sleep(100)
 
 
-Watcher.iterated = rigged
-if fault == "stuck":
-    Watcher.safe_point = stuck
-main()
+if __name__ == "__main__":
+    fault = sys.argv.pop(1)
+    Watcher.iterated = rigged
+    if fault == "stuck":
+        Watcher.safe_point = stuck
+    main()
