@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Generator, Iterator
 
 from dphi_mpi.methods.descent import descend_cost
@@ -16,7 +17,7 @@ from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.status import Status
 
 _STEPS = 300
-_RESCALING = 2e-5  # room for the D step that turns a scaling for L∞ into one for L1
+_ROOMS = (2e-5, 3e-4, 3e-3)
 _DONE = Ending("No small change of the scaling lowers the cost.")
 
 
@@ -60,13 +61,22 @@ def reach_margin(
 def cheapen(policy: Policy, start: Iterate, target: float, steps: int) -> Iterator[Iterate]:
     """From a policy's iterate within the target, ever cheaper ones in the workshop's terms."""
     workshop = policy.workshop
+    if policy.step is workshop.phi_step:
+        yield from _from_scaling(policy.step, start.scaling, target, steps)
+        return
     if workshop.columns_of_cost and workshop.settings.performance.norm == "h2":
-        aim = max(target * (1 - _RESCALING * (workshop.criterion == "l1")), start.beta)
-        for iterate in _from_scaling(policy.step, start.scaling, aim, steps):
-            yield policy.in_own_terms(iterate, target)
-    else:
-        scaling = policy.in_own_terms(start, target).scaling
-        yield from _from_scaling(workshop.phi_step, scaling, target, steps)
+        # L1 by way of L∞. Its own scaling is found afterwards, and needs some room; the less it
+        # has, the more rounds that takes. So start with little, and give more if that fails.
+        for room in _ROOMS:
+            aim = max(target * (1 - room), (start.beta + target) / 2)
+            for cheapest in deque(_from_scaling(policy.step, start.scaling, aim, steps), maxlen=1):
+                yield (converted := policy.in_own_terms(cheapest, target))
+                if converted.beta <= target:
+                    return
+            if aim > target * (1 - room):
+                break
+    scaling = policy.in_own_terms(start, target).scaling
+    yield from _from_scaling(workshop.phi_step, scaling, target, steps)
 
 
 def _from_scaling(step: PhiStep, scaling: Floats, bound: float, steps: int) -> Iterator[Iterate]:

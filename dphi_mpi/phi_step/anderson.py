@@ -28,8 +28,9 @@ class Anderson:
     def reset(self) -> None:
         self._count, self._length, self._unit = -1, np.inf, 1.0
 
-    def advance(self, state: Floats, step: Floats) -> float:
-        """Move `state`, and return the length of `step`."""
+    def advance(self, state: Floats, step: Floats, relaxation: float = 1.0) -> None:
+        """Move `state`; `step` is used up."""
+        step *= relaxation
         if self._count < 0:
             self._unit = np.sqrt(self._network.sum(step @ step)) or 1.0
         single = np.multiply(step, 1 / self._unit, dtype=np.float32, casting="same_kind")
@@ -42,7 +43,7 @@ class Anderson:
         if self._count > 0 and not length <= SAFE * self._length:
             state[:] = self._image
             self.reset()
-            return length
+            return
         state += step
         np.subtract(state, self._image, out=self._image)
         np.multiply(self._image, 1 / self._unit, out=self._images[slot], casting="same_kind")
@@ -56,7 +57,6 @@ class Anderson:
             ridge = np.diag(RIDGE * system.diagonal() + 1e-12 * square + 1e-300)
             mix = np.linalg.solve(system + ridge, self._overlap[:held])
             state -= (self._unit * mix).astype(np.float32) @ self._images[:held]
-        return length
 
 
 SAFE = 2.0

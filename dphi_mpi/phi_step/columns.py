@@ -10,10 +10,20 @@ import scipy.sparse as sp
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Columns, Csr, Models
 from dphi_mpi.kernels.reduction import UNDECIDED, UNREACHABLE, reduce_patches
+from dphi_mpi.network.group import Network
 from dphi_mpi.phi_step.pace import Pace
 from dphi_mpi.phi_step.response import Failure, first_failure
 from dphi_mpi.phi_step.stacked import Stacked
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, offsets, ranges, sparse
+from dphi_mpi.problem.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    is_diagonal,
+    offsets,
+    ranges,
+    sparse,
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ class LocalColumns:
         members = ranges(patches.start[patch], patches.start[patch + 1])
         self.start = offsets(np.diff(patches.start)[patch])
         self.signal: Ints = patches.index[members]  # each entry's row of Φ
-        self._penalty = self._restrict_penalty()
+        self._penalty, self._real_terms = self._definite_penalty()
         self._model(patches, patch, members)
         # Only output feedback learns more about its entries later.
         self._distance = patches.value[members] if stacked.noisy else np.zeros(0)
@@ -87,9 +97,16 @@ class LocalColumns:
 
     def costs(self, taps: Floats) -> Floats:
         """Each column's H2 cost at unit variance."""
-        start, index, value = self.data.penalty
+        start, index, value = self._penalty
+        if self._real_terms is not None:
+            value = value * self._real_terms
         weighted = sp.csr_array((value, index, start), (len(taps), len(taps))) @ taps
         return np.bincount(self.entry_column, np.einsum("ep,ep->e", taps, weighted), self.count)
+
+    @property
+    def exact_costs(self) -> bool:
+        """Whether the kernels' costs are the true ones, as no penalty had to be made up."""
+        return self._real_terms is None
 
     def outputs(self, left: Sparse) -> Outputs:
         by_signal = sparse(left.T)
@@ -113,26 +130,34 @@ class LocalColumns:
         padded = [np.pad(which, (0, -len(which) % WIDTH), "edge") for which in kinds]
         return np.concatenate([order[:0], *padded]).reshape(-1, WIDTH)
 
-    def _restrict_penalty(self) -> Csr:
-        """The penalty on each column's entries, just positive definite where it is singular."""
+    def _definite_penalty(self) -> tuple[Csr, Bools | None]:
+        """The penalty on each column's entries, with a tiny one where there is none; and if there
+        are such, which of its terms are real."""
         penalty = self.stacked.penalty
         diagonal = penalty.diagonal()
-        least = self.network.min(diagonal[diagonal > 0].min(initial=np.inf))
-        lift = np.where(diagonal > 0, 1e-13 * diagonal, 1e-10 * least if least < np.inf else 1.0)
-        if penalty.nnz == np.count_nonzero(diagonal):
+        if is_diagonal(penalty):
             every = np.arange(len(self.signal) + 1)
-            return Csr(every, every[:-1], np.where(diagonal > 0, diagonal, lift)[self.signal])
-        weighted = self.outputs(penalty + sp.diags_array(lift))
-        height = penalty.shape[0]
-        keys = weighted.column * height + weighted.row
-        inside = np.searchsorted(keys, self.entry_column * height + self.signal)
-        return weighted.select(inside, np.ones(len(inside))).operator
+            terms = Csr(every, every[:-1], positive(self.network, diagonal)[self.signal])
+        else:
+            # The factor makes a singular block definite, and is below the cost's rounding error.
+            lift = positive(self.network, diagonal) * (1 + 1e-13) - diagonal
+            weighted, height = self.outputs(penalty + sp.diags_array(lift)), len(diagonal)
+            keys = weighted.column * height + weighted.row
+            inside = np.searchsorted(keys, self.entry_column * height + self.signal)
+            terms = weighted.select(inside, np.ones(len(inside))).operator
+        return terms, None if diagonal.all() else diagonal[self.signal[terms.index]] > 0
 
     def _unreachable(self, impulse: Ints) -> Failure | None:
         for kind, proved in ((UNREACHABLE, True), (UNDECIDED, False)):
             for column in np.flatnonzero(impulse == kind)[:1]:
                 return Failure(proved, self.label(column), "locality")
         return None
+
+
+def positive(network: Network, weights: Floats) -> Floats:
+    """Weights with each zero raised to a tiny share of the least other one."""
+    least = network.min(weights[weights > 0].min(initial=np.inf))
+    return np.where(weights > 0, weights, 1e-10 * least if least < np.inf else 1.0)
 
 
 def _patches(stacked: Stacked, nodes: Ints) -> Csr:

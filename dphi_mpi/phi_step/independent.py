@@ -104,6 +104,8 @@ class IndependentColumns:
         costs = nominal.cost.copy()
         costs[listed] = answers.cost
         taps = Taps(self.columns.start, nominal.taps, listed, answers.taps)
+        if not self.columns.exact_costs:
+            costs = self.columns.costs(taps.whole())
         return self._response(taps, costs, magnitude, price)
 
     def measure(self, taps: Floats) -> Response:

@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.phi_step.anderson import Anderson
-from dphi_mpi.phi_step.admm.refutation import refutes
+from dphi_mpi.phi_step.admm.iteration import Iteration
+from dphi_mpi.phi_step.admm.refutation import Refuter
 from dphi_mpi.phi_step.admm.splitting import Splitting
-from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares, Term
+from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares
 from dphi_mpi.phi_step.backends.base import Backend
-from dphi_mpi.phi_step.backends.kernel import KernelProjector
-from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.columns import LocalColumns, positive
 from dphi_mpi.phi_step.product import Product
 from dphi_mpi.phi_step.response import Failure, Response, Taps, first_failure
 from dphi_mpi.phi_step.stacked import Stacked
-from dphi_mpi.phi_step.subproblems import SLACK, Subproblems
+from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats, identity, is_diagonal, sparse
 from dphi_mpi.problem.transpose import transpose
 
-_CHECK_EVERY = 10
-_RESIDUAL = 5e-9  # of achievability along rows
+_SILENT = 1e-9  # what is left of a column's own cost where a term stands for all of it
 _LEVEL_RATE = 1e4  # a cost that is a maximum outweighs the H2 cost, its tie-break, by this much
-RELAX = 1.6
-GROW = 1.3
-FIRST = 10
-DEBUG = False
 
 
 def _share_zeros(columns: LocalColumns, rows: LocalColumns, whole: Product) -> None:
@@ -68,7 +61,7 @@ class RowColumnAdmm:
         self.outputs = outputs = columns.outputs(sparse(sp.vstack(list(lefts.values()))))
         g = Product.of_g(columns, outputs, criterion)
         self.pattern, self.bound = g.pattern(criterion), Balls(g, g.groups(criterion != "nu"))
-        self.cost_term: Term | None = None
+        self.cost_term: Level | Squares | None = None
         self.rows: RowAchievability | None = None
         spaces, failure = (stacked.rows, stacked.columns), None
         if "cost" in lefts:
@@ -83,22 +76,18 @@ class RowColumnAdmm:
             _share_zeros(columns, dual, whole)
             if (failure := dual.unreachable) is None:
                 penalty, variance = (
-                    self._positive(weight.diagonal())
+                    positive(self.network, weight.diagonal())
                     for weight in (stacked.penalty, stacked.variance)
                 )
                 metric = penalty[whole.line] * variance[whole.across]
                 self.rows = RowAchievability(whole, dual, metric)
         self.subproblems = Subproblems(columns, backend, outputs)
         self.failure = self.subproblems.failure or failure
-        self.scale = 2 * self._positive(columns.variance)  # of each column's H2 cost
+        self.scale = 2 * positive(self.network, columns.variance)  # of each column's H2 cost
         if isinstance(self.cost_term, Squares):
-            self.scale *= 1e-9
-        self._splitting: Splitting | None = None
+            self.scale *= _SILENT
+        self._iteration: Iteration | None = None
         self._free: Response | None = None
-
-    def _positive(self, weights: Floats) -> Floats:
-        least = self.network.min(weights[weights > 0].min(initial=np.inf))
-        return np.where(weights > 0, weights, 1e-10 * least if least < np.inf else 1.0)
 
     def solve(self, scaling: Floats, bound: float) -> Response | Failure:
         if self.failure is not None:
@@ -113,146 +102,47 @@ class RowColumnAdmm:
             self.bound.weight = self.pattern.weights(scaling) / (1e8 * loose or 1.0)
         else:
             self.bound.weight = self.pattern.weights(scaling) / bound
-        result = self._iterate()
-        if isinstance(result, Failure):
-            self._splitting = None
-        elif math.isinf(bound):
-            self._free = result
-        return result
+        accuracy = self.settings.tolerance * (
+            600 if isinstance(self.cost_term, Level) else 0.5 if math.isinf(bound) else 50
+        )
+        iteration = self._iteration = self._iteration or self._start()
+        taps = np.empty((len(self.columns.signal), self.columns.tap_count))
+        if (verdict := iteration.run(taps, accuracy)) != "solved":
+            self._iteration = None
+            return self._failure(iteration.splitting, proved=verdict == "refuted")
+        response, balls = self.measure(taps), self.bound
+        if math.isinf(bound):
+            self._free = response
+        return replace(response, price=balls.price[balls.group] * balls.weight * response.magnitude)
 
     def measure(self, taps: Floats) -> Response:
-        y = self.outputs.matrix(len(taps)) @ taps
-        magnitude = self.bound.product.magnitude(y)
-        return Response(
-            Taps(self.columns.start, taps), self._cost(y, self.columns.costs(taps)), magnitude
-        )
+        columns, y = self.columns, self.outputs.matrix(len(taps)) @ taps
+        if self.cost_term is None:
+            cost = self.network.sum(columns.costs(taps) @ columns.variance)
+        else:
+            cost = self.cost_term.cost(y)
+        return Response(Taps(columns.start, taps), cost, self.bound.product.magnitude(y))
 
     def _nominal(self) -> Floats:
         taps = self.subproblems.nominal.taps
         return self.outputs.matrix(len(taps)) @ taps
 
-    def _cost(self, y: Floats, column_costs: Floats) -> float:
-        term = self.cost_term
-        if term is None:
-            return self.network.sum(column_costs @ self.columns.variance)
-        if isinstance(term, Level):
-            return self.network.max(term.sums(term.product.magnitude(y)).max(initial=0.0))
-        return self.network.sum(float((term.product.entries(y) ** 2).sum()))
-
-    def _start(self) -> Splitting:
-        terms = [term for term in (self.bound, self.cost_term, self.rows) if term is not None]
-        splitting = Splitting(
-            self.columns, self.outputs, self.backend.projector(self.outputs), terms
-        )
-        splitting.y[:], splitting.costs[:] = self._nominal(), self.subproblems.nominal.cost
-        splitting.state[:] = splitting.copies(splitting.y)
-        h2, count = self.network.reduce(
-            [splitting.costs @ self.columns.variance, self.columns.count], "sum"
-        )
-        for term in terms:
-            if isinstance(term, Balls):
-                term.price[:], term.radius, term.column_cost = 0, 1.0, (h2 or 1.0) / count
-            if isinstance(term, Level):
-                term.radius = self._cost(splitting.y, splitting.costs) or 1.0
-                term.rate = _LEVEL_RATE * (h2 or 1.0) / term.radius
-                term.price[:] = term.rate / self.network.sum(len(term.price))
-        self._anderson = Anderson(self.network, splitting.state.size)
-        return splitting
-
-    def _adapt(self, splitting: Splitting, done: int) -> None:
-        """Move each γ towards what suits the iterate."""
-        penalties = []
-        for term, root in zip(splitting.terms, splitting.roots, strict=True):
-            wanted = term.wanted_penalty(term.product.entries(splitting.y), done)
-            now = root[: len(wanted)] ** 2
-            penalties.append(wanted if done == 0 else np.clip(wanted, now / 10, now * 100))
-        splitting.set_penalties(penalties, self.scale)
-        self._anderson.reset()
-
-    def _iterate(self) -> Response | Failure:
-        splitting = self._splitting = self._splitting or self._start()
-        self._adapt(splitting, 0)
-        state, step = splitting.state.reshape(-1), splitting.step.reshape(-1)
-        adapt_at, refute_at = FIRST, 40
-        for done in itertools.count(1):
-            checking = done % _CHECK_EVERY == 0
-            splitting.update_columns(costs=checking)
-            splitting.update_rows()
-            if checking:
-                self.columns.pace.observer.pulse("Φ step (ADMM)", done, None)
-                self.rounds = done
-                objective, converged = self._examine(splitting)
-                if converged:
-                    taps = np.empty((len(self.columns.signal), self.columns.tap_count))
-                    splitting.update_columns(taps=taps)
-                    response, bound = self.measure(taps), self.bound
-                    price = bound.price[bound.group] * bound.weight * response.magnitude
-                    return replace(response, price=price)
-                if done >= self.settings.max_rounds or not math.isfinite(objective):
-                    return self._failure(splitting, proved=False)
-                if done >= refute_at:
-                    if self._refuted(splitting, done):
-                        return self._failure(splitting, proved=True)
-                    refute_at = 2 * done
-                if done >= adapt_at:
-                    self._aim(objective)
-                    self._adapt(splitting, done)
-                    adapt_at = GROW * done + FIRST
-                    continue
-            step *= RELAX
-            self._anderson.advance(state, step)
-        raise AssertionError
-
-    def _examine(self, splitting: Splitting) -> tuple[float, bool]:
-        """The objective at y, and whether y is feasible and its cost settled."""
-        y, step = splitting.y, splitting.step
-        copies = splitting.copies(y)
-        local = [
-            splitting.costs @ self.scale / 2,
-            np.vdot(copies - splitting.state, step),
-            np.vdot(splitting.pull(step), y),
-            np.vdot(step, step),
-            np.vdot(copies, copies),
-        ]
-        objective, first_order, second, square, size = self.network.reduce(local, "sum")
-        tolerance, excess = self.settings.tolerance, 0.0
-        if (term := self.cost_term) is not None:
-            cost = self._cost(y, splitting.costs)
-            if isinstance(term, Level):
-                tolerance, excess = 100 * tolerance, term.rate * abs(cost - term.radius)
-            objective += cost * (term.rate if isinstance(term, Level) else 1)
-        worst = self.bound.sums(self.bound.product.magnitude(y)).max(initial=0.0)
-        residual = 0.0 if self.rows is None else self.rows.gain * splitting.distance(-1)
-        worst, residual = self.network.reduce([worst, residual], "max")
-        error = abs(first_order) + math.sqrt(square * size) + excess
-        if DEBUG:
-            print(
-                self.rounds,
-                f"obj {objective:.7g} fo {first_order / objective:.1e} dual {math.sqrt(square * size) / objective:.1e} ex {excess / objective:.1e} worst {worst - 1:.1e} res {residual:.1e} price {self.bound.price.sum() / objective:.2g}",
-            )
-        feasible = worst <= 1 + SLACK and residual <= _RESIDUAL
-        return objective, feasible and error <= 10 * tolerance * objective
-
-    def _aim(self, objective: float) -> None:
-        """Aim as far inside the bound as the cost's tolerance allows at the present prices."""
-        tolerance = self.settings.tolerance * (10 if isinstance(self.cost_term, Level) else 1)
-        affordable = (
-            5 * tolerance * objective / (self.network.sum(self.bound.price.sum()) or 1e-300)
-        )
-        self.bound.radius = 1 - min(affordable, 10 * tolerance)
-
-    def _refuted(self, splitting: Splitting, rounds: int) -> bool:
-        own = isinstance(splitting.projector, KernelProjector)
-        every = np.arange(self.columns.count)
-        projector = (
-            splitting.projector if own else KernelProjector(self.columns, self.outputs, every)
-        )
-        proved = refutes(
-            splitting, projector, self._nominal(), self.subproblems.nominal.cost, rounds
-        )
-        if own and not proved:
-            projector.factorise(self.scale, splitting.weight)
-        return proved
+    def _start(self) -> Iteration:
+        columns, level = self.columns, self.cost_term
+        terms = [term for term in (self.bound, level, self.rows) if term is not None]
+        splitting = Splitting(columns, self.outputs, self.backend.projector(self.outputs), terms)
+        splitting.start_at(self._nominal())
+        local = [self.subproblems.nominal.cost @ self.scale / 2, columns.count]
+        h2, count = self.network.reduce(local, "sum")
+        h2 = (h2 or 1.0) / (_SILENT if isinstance(level, Squares) else 1)
+        self.bound.price[:], self.bound.radius, self.bound.column_cost = 0, 1.0, h2 / count
+        if isinstance(level, Level):
+            level.radius, level.column_cost = level.cost(splitting.y) or 1.0, h2 / count
+            level.rate = _LEVEL_RATE * h2 / level.radius
+            level.price[:] = level.rate / (self.network.sum(len(level.price)) or 1)
+        if self.rows is not None:
+            self.rows.forget()
+        return Iteration(splitting, self.bound, Refuter(self.subproblems), self.scale)
 
     def _failure(self, splitting: Splitting, proved: bool) -> Failure:
         """Name the node where the two sides disagree most."""

@@ -12,6 +12,7 @@ import numpy as np
 from dphi_mpi.phi_step.admm.splitting import Splitting
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.certificate import REACH
+from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats
 
 
@@ -29,58 +30,63 @@ def _admissible(splitting: Splitting, vector: Floats) -> tuple[Floats, float]:
     return np.concatenate(parts), support
 
 
-def refutes(
-    splitting: Splitting, projector: KernelProjector, nominal: Floats, cost: Floats, rounds: int
-) -> bool:
-    """Try for at most so many rounds. `nominal` and `cost` are those of the free columns.
+class Refuter:
+    def __init__(self, subproblems: Subproblems) -> None:
+        self._subproblems = subproblems
 
-    This refactorises `projector`.
-    """
-    columns = splitting.columns
-    network, reference = columns.network, splitting.copies(nominal)
+    def refutes(self, splitting: Splitting, scale: Floats, rounds: int) -> bool:
+        """Try for at most so many rounds. `scale` is what the splitting is factorised with."""
+        network = splitting.columns.network
+        multiplier, support = _admissible(splitting, splitting.multiplier())
+        if not network.sum(float(np.vdot(multiplier, splitting.copies(splitting.y))) - support) > 0:
+            return False
+        projector = splitting.projector
+        if not isinstance(projector, KernelProjector):
+            columns = splitting.columns
+            projector = KernelProjector(columns, splitting.outputs, np.arange(columns.count))
+        proved = self._polish(splitting, projector, multiplier, rounds)
+        if projector is splitting.projector and not proved:
+            projector.factorise(scale, splitting.weight)
+        return proved
 
-    def dot(left: Floats, right: Floats) -> float:
-        return network.sum(float(np.vdot(left, right)))
+    def _polish(
+        self, splitting: Splitting, projector: KernelProjector, multiplier: Floats, rounds: int
+    ) -> bool:
+        columns, free = splitting.columns, self._subproblems.nominal
+        network, nominal = columns.network, splitting.outputs.matrix(len(free.taps)) @ free.taps
+        reference, present = splitting.copies(nominal), splitting.copies(splitting.y)
 
-    def lead(vector: Floats, point: Floats) -> float:
-        return dot(vector, point) - network.sum(_admissible(splitting, vector)[1])
+        def dot(left: Floats, right: Floats) -> float:
+            return network.sum(float(np.vdot(left, right)))
 
-    multiplier, _ = _admissible(splitting, splitting.multiplier())
-    size = dot(reference, reference)
-    if not (size > 0 and lead(multiplier, splitting.copies(splitting.y)) > 0):
+        # So soft a cost lets the columns go wherever their outputs can, yet keeps them definite.
+        squares = (splitting.weight * (nominal**2 + splitting.y**2)).sum(axis=1)
+        sizes = np.bincount(splitting.outputs.column, squares, columns.count)
+        size = network.sum(sizes.sum())
+        costs = np.where(free.cost > 0, free.cost, 1) + splitting.costs
+        scale = (sizes + 1e-6 * network.max(sizes.max(initial=0))) / (REACH**2 * costs)
+        projector.factorise(scale, splitting.weight)
+        moved, moved_cost = np.zeros_like(nominal), np.zeros(columns.count)
+
+        def dependence(vector: Floats) -> tuple[Floats, float]:
+            """The part of a multiplier that the columns can feel, and its squared length."""
+            projector.direction(splitting.pull(vector), moved, moved_cost)
+            along = splitting.copies(moved)
+            length = network.sum(float(np.vdot(along, along) + scale @ moved_cost))
+            return _admissible(splitting, along)[0], length
+
+        direction, last = np.zeros_like(multiplier), np.inf
+        for done in range(rounds):
+            multiplier, mine = _admissible(splitting, multiplier)
+            (residual, defect), support = dependence(multiplier), network.sum(mine)
+            if dot(multiplier, reference) - support > REACH * np.sqrt(defect * size):
+                return True
+            now = dot(residual, residual)
+            if not now > 0 or (done > 1 and not dot(multiplier, present) > support):
+                break
+            direction, last = residual + now / last * direction, now
+            if not (curvature := dependence(direction)[1]) > 0:
+                break
+            multiplier -= now / curvature * direction
+            columns.pace.observer.pulse("proof of infeasibility", done, None)
         return False
-    # So soft a cost lets the columns go wherever their outputs can, yet keeps the problem definite.
-    weights = np.bincount(
-        columns_of(splitting), (splitting.weight * nominal**2).sum(axis=1), len(cost)
-    )
-    scale = (weights + 1e-6 * weights.max(initial=0)) / (REACH**2 * np.where(cost > 0, cost, 1))
-    projector.factorise(scale, splitting.weight)
-    moved, moved_cost = np.zeros_like(nominal), np.zeros_like(cost)
-
-    def dependence(vector: Floats) -> tuple[Floats, float]:
-        """The part of a multiplier that the columns can feel, and its squared length."""
-        projector.direction(splitting.pull(vector), moved, moved_cost)
-        along = splitting.copies(moved)
-        length = network.sum(float(np.vdot(along, along) + scale @ moved_cost))
-        return _admissible(splitting, along)[0], length
-
-    direction, last = np.zeros_like(multiplier), np.inf
-    for done in range(rounds):
-        residual, defect = dependence(multiplier)
-        gap = lead(multiplier, reference)
-        if gap > REACH * np.sqrt(defect * size):
-            return True
-        now = dot(residual, residual)
-        if not now > 0 or (done > 1 and not lead(multiplier, splitting.copies(splitting.y)) > 0):
-            return False
-        direction, last = residual + now / last * direction, now
-        curvature = dependence(direction)[1]
-        if not curvature > 0:
-            return False
-        multiplier, _ = _admissible(splitting, multiplier - now / curvature * direction)
-        columns.pace.observer.pulse("proof of infeasibility", done, None)
-    return False
-
-
-def columns_of(splitting: Splitting) -> Floats:
-    return splitting.terms[0].product.outputs.column

@@ -22,7 +22,7 @@ class Splitting:
     def __init__(
         self, columns: LocalColumns, outputs: Outputs, projector: Projector, terms: list[Term]
     ) -> None:
-        self.columns, self.projector, self.terms = columns, projector, terms
+        self.columns, self.outputs, self.projector, self.terms = columns, outputs, projector, terms
         taps = columns.tap_count
         ends = offsets(np.array([len(term.product.copies.row) for term in terms]))
         self.shares = [slice(*pair) for pair in zip(ends[:-1], ends[1:], strict=True)]
@@ -32,6 +32,22 @@ class Splitting:
         self.shifts = [np.zeros_like(root) for root in self.roots]
         self.costs = np.zeros(columns.count)
         self.weight = np.zeros_like(self.y)  # what γ comes to on the columns' outputs
+
+    def around(self, terms: list[Term]) -> Splitting:
+        """One with other terms on the same products, at this y and with no multipliers."""
+        other = Splitting(self.columns, self.outputs, self.projector, terms)
+        other.start_at(self.y)
+        return other
+
+    def start_at(self, y: Floats) -> None:
+        self.y[:] = y
+        self.state[:] = self.copies(y)
+
+    def reinstate(self, scale: Floats) -> None:
+        """Factorise again, after another splitting has used the projectors."""
+        for term, root in zip(self.terms, self.roots, strict=True):
+            term.set_penalty(root[: term.product.halo.owned] ** 2)
+        self.projector.factorise(scale, self.weight)
 
     def copies(self, y: Floats) -> Floats:
         """Outputs as a state."""
@@ -85,7 +101,5 @@ class Splitting:
             [-(root * shift)[t.product.copies.slot] for t, root, shift in triples]
         )
 
-    def distance(self, k: int) -> float:
-        """The largest |z − y| of term k on this rank."""
-        root = self.roots[k][self.terms[k].product.copies.slot]
-        return float(abs(self.step[self.shares[k]] / root).max(initial=0.0))
+    def distance(self, k: int) -> Floats:
+        return self.step[self.shares[k]] / self.roots[k][self.terms[k].product.copies.slot]

@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
+import copy
+from typing import NamedTuple, Protocol
+
 import numpy as np
 
 from dphi_mpi.kernels.splitting import price_balls, shrink_balls
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.product import Product
+from dphi_mpi.phi_step.subproblems import SLACK
 from dphi_mpi.problem.arrays import Floats, Ints, identity
 
+_RESIDUAL = 5e-9  # of achievability along rows
 KAPPA = 3
-THETA = 0.005
-ONSET = 70
-RP = 0
-POWER = 1.5
 FLOOR = 0.5
 ROWS = 3
+RR = 3
+
+
+class Sides(Protocol):
+    """The two sides of the present round."""
+
+    y: Floats
+
+    def distance(self, k: int) -> Floats:
+        """z − y on the copies of term k."""
+
+
+class TermReading(NamedTuple):
+    """A term's cost at y and at z, over all ranks, and whether y meets it on this rank."""
+
+    at_columns: float = 0.0
+    at_rows: float = 0.0
+    feasible: bool = True
 
 
 class Term:
@@ -26,17 +45,24 @@ class Term:
         self.product, self.network, halo = product, product.columns.network, product.halo
         copies = np.bincount(product.copies.slot, minlength=halo.size).astype(float)
         self.count: Floats = halo.collect(copies)[: halo.owned]
-        self.give = np.ones((halo.owned, product.columns.tap_count))  # copies / γ
+        self.give = np.zeros((0, 0))  # copies / γ
 
     def set_penalty(self, penalty: Floats) -> None:
         self.give = self.count[:, None] / penalty
 
-    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
-        """The γ that suits the present iterate."""
+    def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
+        """The γ that suits these entries, if those below `blur` may yet turn out to be zero."""
         raise NotImplementedError
 
     def shift(self, point: Floats) -> None:
         """Replace `point` by each copy's share of the proximal step from it."""
+        raise NotImplementedError
+
+    def read(self, sides: Sides, k: int) -> TermReading:
+        raise NotImplementedError
+
+    def for_finish(self) -> Term:
+        """The term's part in a search for any feasible point nearby."""
         raise NotImplementedError
 
     def admissible(self, multiplier: Floats) -> Floats:
@@ -48,7 +74,7 @@ class Term:
         return 0.0
 
 
-class Balls(Term):
+class _Groups(Term):
     """Σ weight · |z| ≤ radius in each group."""
 
     def __init__(self, product: Product, start: Ints) -> None:
@@ -58,18 +84,17 @@ class Balls(Term):
         self.weight, self.radius = np.ones(len(self.count)), 1.0
         self.column_cost = 1.0  # the scale of a price
 
-    def sums(self, magnitude: Floats) -> Floats:
-        return np.bincount(self.group, self.weight * magnitude, len(self.price))
+    def largest_sum(self, y: Floats) -> float:
+        """On this rank."""
+        sums = np.bincount(self.group, self.weight * self.product.magnitude(y))
+        return float(sums.max(initial=0.0))
 
-    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
+    def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
         """Stiff where a price holds an entry at zero, soft where the entry is free to move."""
         weight = self.weight[:, None] / self.radius
         price = (self.price * self.radius)[self.group, None]
         return weight**2 * (
-            KAPPA
-            * price
-            / (weight * abs(entries) + THETA * min(1, (ONSET / (rounds + 1))) ** POWER)
-            + FLOOR * self.column_cost
+            KAPPA * price / (weight * abs(entries) + blur) + FLOOR * self.column_cost
         )
 
     def shift(self, point: Floats) -> None:
@@ -79,45 +104,87 @@ class Balls(Term):
     def _price(self, point: Floats) -> None:
         price_balls(self.start, self.weight, self.give, point, self.radius, self.price)
 
+    def for_finish(self) -> Term:
+        near = copy.copy(self)
+        near.price = np.zeros_like(self.price)
+        return near
+
+
+class Balls(_Groups):
+    """The bound on G: its radius is 1, though the iteration aims a little inside."""
+
+    def read(self, sides: Sides, k: int) -> TermReading:
+        return TermReading(feasible=self.largest_sum(sides.y) <= 1 + SLACK)
+
     def admissible(self, multiplier: Floats) -> Floats:
         return multiplier
 
     def support(self, multiplier: Floats) -> float:
         peaks = np.zeros(len(self.price))
         np.maximum.at(peaks, self.group, abs(multiplier).max(axis=1) / self.weight)
-        return float(peaks.sum())  # the true radius is 1, whatever the iteration aims at
+        return float(peaks.sum())
 
 
-class Level(Balls):
+class Level(_Groups):
     """The cost rate · (the largest group sum): balls of the radius whose prices sum to the rate."""
 
     rate = 1.0
+    _held = False
+
+    def cost(self, y: Floats) -> float:
+        return self.network.max(self.largest_sum(y))
+
+    def read(self, sides: Sides, k: int) -> TermReading:
+        return TermReading(self.rate * self.cost(sides.y), self.rate * self.radius)
+
+    def for_finish(self) -> Term:
+        near = super().for_finish()
+        assert isinstance(near, Level)
+        near._held, near.radius = True, self.radius * (1 + 1e-4)
+        return near
 
     def _price(self, point: Floats) -> None:
-        low, high = 0.0, np.inf
+        low, high = 1e-6 * self.radius, np.inf
         for _ in range(100):
             local = price_balls(self.start, self.weight, self.give, point, self.radius, self.price)
+            if self._held:
+                return
             total, stiffness = self.network.reduce(local, "sum")
             step = (total - self.rate) / stiffness if stiffness else -np.inf
-            if abs(step) <= 1e-13 * self.radius:
-                return
             low, high = (self.radius, high) if step > 0 else (low, self.radius)
-            self.radius = (
-                self.radius + step if low < self.radius + step < high else (low + high) / 2
-            )
-
-    admissible = Term.admissible
-    support = Term.support
+            if min(abs(step), high - low) <= 1e-13 * self.radius:
+                return
+            newton = self.radius + step
+            self.radius = newton if low < newton < high else (low + high) / 2
 
 
 class Squares(Term):
     """The cost Σ z²."""
 
-    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
+    _rate = 2.0
+
+    def cost(self, y: Floats) -> float:
+        return self.network.sum(float((self.product.entries(y) ** 2).sum()))
+
+    def read(self, sides: Sides, k: int) -> TermReading:
+        halo, moved = self.product.halo, sides.distance(k)
+        apart = np.zeros((halo.size, moved.shape[1]))
+        np.add.at(apart, self.product.copies.slot, moved)
+        entries = self.product.entries(sides.y)
+        both = [entries, entries + halo.collect(apart)[: halo.owned]]
+        return TermReading(*self.network.reduce([(side**2).sum() for side in both], "sum"))
+
+    def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
         return np.full_like(entries, 2.0)
 
     def shift(self, point: Floats) -> None:
-        point *= -2 * self.give / ((1 + 2 * self.give) * self.count[:, None])
+        soft = self._rate * self.give
+        point *= -soft / ((1 + soft) * self.count[:, None])
+
+    def for_finish(self) -> Term:
+        near = copy.copy(self)
+        near._rate = 0.0
+        return near
 
 
 class RowAchievability(Term):
@@ -125,26 +192,44 @@ class RowAchievability(Term):
 
     def __init__(self, product: Product, rows: LocalColumns, metric: Floats) -> None:
         super().__init__(product)
-        self._rows, self._metric = rows, metric
+        self._rows, self._metric = rows, metric[:, None]
         outputs = rows.outputs(identity(len(rows.stacked.rows.ids)))
         self._projector = KernelProjector(rows, outputs, np.arange(rows.count))
-        self._nearest, self._penalty = np.zeros_like(self.give), np.ones_like(self.give)
+        self._nearest, self._penalty, self._pull = np.zeros((3, len(metric), rows.tap_count))
         reach = abs(rows.stacked.plant).sum(axis=1).max(initial=0.0)
-        self.gain = 1 + self.network.max(reach)  # from a distance to the set, to a residual
+        self._gain = 1 + self.network.max(reach)  # from a distance to the set, to a residual
 
-    def wanted_penalty(self, entries: Floats, rounds: int) -> Floats:
-        return np.broadcast_to(
-            ROWS * max(1, rounds / ONSET) ** RP * self._metric[:, None], entries.shape
+    def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
+        """The cost's own metric, times each row's multipliers' size relative to its entries'."""
+        multiplier = self._penalty * self._nearest - self._pull
+        pull = np.bincount(self.product.line, (multiplier**2 / self._metric).sum(axis=1))
+        size = np.bincount(self.product.line, (entries**2 * self._metric).sum(axis=1))
+        all_pull, all_size, rows = self.network.reduce(
+            [pull.sum(), size.sum(), self._rows.count], "sum"
         )
+        ratio = np.sqrt((pull + 0.1 * all_pull / rows) / (size + 0.1 * all_size / rows))
+        stiffness = np.maximum(ROWS, RR * ratio)[self.product.line, None]
+        return np.broadcast_to(stiffness * self._metric, entries.shape)
+
+    def forget(self) -> None:
+        self._nearest[:] = self._pull[:] = 0
 
     def set_penalty(self, penalty: Floats) -> None:
-        super().set_penalty(penalty)
         self._penalty = np.array(penalty)
         self._projector.factorise(np.zeros(self._rows.count), self._penalty)
 
     def shift(self, point: Floats) -> None:
-        self._projector.project(self._penalty * point, self._nearest)
+        np.multiply(self._penalty, point, out=self._pull)
+        self._projector.project(self._pull, self._nearest)
         np.subtract(self._nearest, point, out=point)
+
+    def read(self, sides: Sides, k: int) -> TermReading:
+        return TermReading(feasible=self._gain * abs(sides.distance(k)).max(initial=0) <= _RESIDUAL)
+
+    def for_finish(self) -> Term:
+        near = copy.copy(self)
+        near._nearest, near._pull = np.zeros((2, *self._pull.shape))
+        return near
 
     def admissible(self, multiplier: Floats) -> Floats:
         along = np.zeros_like(multiplier)

@@ -1,0 +1,147 @@
+"""ADMM's outer loop: when to adapt the penalties, seek a proof, and finish."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dphi_mpi.phi_step.admm.refutation import Refuter
+from dphi_mpi.phi_step.admm.splitting import Splitting
+from dphi_mpi.phi_step.admm.terms import Balls
+from dphi_mpi.phi_step.anderson import Anderson
+from dphi_mpi.problem.arrays import Floats
+
+_CHECK_EVERY = 10
+_RELAXATION = 1.6
+_DIVERGED = 1e12  # prices this many times the cost leave no digits to go on with
+DEBUG = 0
+SETTLE = 30
+TH = (1e-6, 0.02, 0.1, 0.5)
+GROW = 1.3
+FIRST = 10
+
+
+class _Reading(NamedTuple):
+    objective: float  # at y
+    estimate: float  # the Lagrangian, which is the optimum to second order
+    error: float  # a bound on the first-order terms
+    feasible: bool
+
+
+class Iteration:
+    def __init__(self, splitting: Splitting, bound: Balls, refuter: Refuter, scale: Floats) -> None:
+        self.splitting, self.bound, self.refuter = splitting, bound, refuter
+        self.scale = scale
+        self.columns, self.network = splitting.columns, splitting.columns.network
+        self._anderson = Anderson(self.network, splitting.state.size)
+
+    def run(self, taps: Floats, accuracy: float) -> Literal["solved", "refuted", "undecided"]:
+        """Iterate from the present state, and fill `taps` if that ends in a controller.
+
+        `accuracy` is the relative excess of cost that the controller may have.
+        """
+        splitting, limit = self.splitting, self.columns.stacked.settings.solver.max_rounds
+        self._adapt(1.0, fresh=True)
+        adapt_at, refute_at, finish_at = FIRST, 40, 0
+        estimates: list[float] = []
+        for rounds in itertools.count(_CHECK_EVERY, _CHECK_EVERY):
+            self._rounds(splitting, rounds)
+            now = self._read(splitting, self.scale)
+            estimates.append(now.estimate)
+            room = accuracy * now.objective
+            if DEBUG:
+                print(rounds, now, now.error / now.objective)
+            if now.feasible and now.error <= room / 4:
+                splitting.update_columns(taps=taps)
+                return "solved"
+            settled = np.ptp(estimates[-2 - len(estimates) // 3 :]) <= room / 4
+            if settled and now.error <= SETTLE * room and rounds >= finish_at:
+                if self._finish(now.estimate, room, rounds, taps):
+                    return "solved"
+                finish_at = 3 * rounds // 2
+            prices = self.network.sum(self.bound.price.sum())
+            hopeless = rounds >= limit or not prices <= _DIVERGED * now.objective < math.inf
+            if hopeless or rounds >= refute_at:
+                if self.refuter.refutes(splitting, self.scale, min(2 * rounds, limit)):
+                    return "refuted"
+                refute_at = 2 * rounds
+            if hopeless:
+                break
+            if rounds >= adapt_at:
+                # Aim as far inside the bound as the cost can afford at the present prices.
+                self.bound.radius = 1 - min(room / 4 / (prices or room), accuracy / 4)
+                self._adapt(now.error / now.objective, fresh=False)
+                adapt_at = int(GROW * rounds) + FIRST
+            else:
+                self._advance(splitting)
+        return "undecided"
+
+    def _rounds(self, splitting: Splitting, total: int) -> None:
+        """The rounds up to a check; the last one's step is not yet taken."""
+        for left in range(_CHECK_EVERY - 1, -1, -1):
+            splitting.update_columns(costs=left == 0)
+            splitting.update_rows()
+            if left:
+                self._advance(splitting)
+        self.columns.pace.observer.pulse("Φ step (ADMM)", total, None)
+
+    def _advance(self, splitting: Splitting) -> None:
+        self._anderson.advance(splitting.state.reshape(-1), splitting.step.reshape(-1), _RELAXATION)
+
+    def _read(self, splitting: Splitting, scale: Floats) -> _Reading:
+        copies, step = splitting.copies(splitting.y), splitting.step
+        local = [
+            splitting.costs @ scale / 2,
+            np.vdot(copies, step) - np.vdot(splitting.state, step),
+            np.vdot(step, step),
+            np.vdot(copies, copies),
+        ]
+        columns, first_order, square, size = self.network.reduce(local, "sum")
+        readings = [term.read(splitting, k) for k, term in enumerate(splitting.terms)]
+        objective = columns + sum(reading.at_columns for reading in readings)
+        row_side = columns + sum(reading.at_rows for reading in readings)
+        feasible = not self.network.any(not all(reading.feasible for reading in readings))
+        error = abs(first_order) + math.sqrt(square * size) + abs(objective - row_side)
+        return _Reading(objective, row_side - first_order, error, feasible)
+
+    def _adapt(self, error: float, fresh: bool) -> None:
+        """Move each γ towards what suits the iterate, whose relative error is given."""
+        splitting, penalties = self.splitting, []
+        blur = min(max(TH[2] * error ** TH[3], TH[0]), TH[1])
+        for term, root in zip(splitting.terms, splitting.roots, strict=True):
+            wanted = term.wanted_penalty(term.product.entries(splitting.y), blur)
+            if not fresh:
+                now = root[: len(wanted)] ** 2
+                wanted = np.clip(wanted, now / 10, now * 100)
+            penalties.append(wanted)
+        splitting.set_penalties(penalties, self.scale)
+        self._anderson.reset()
+
+    def _finish(self, optimum: float, room: float, rounds: int, taps: Floats) -> bool:
+        """Look for a feasible point near y whose objective is well within `room` of the optimum.
+
+        The cost settles long before the last digits of feasibility, as multipliers creep towards
+        the edges of their ranges. With the cost switched off there are no multipliers to wait for.
+        """
+        main = self.splitting
+        near = main.around([term.for_finish() for term in main.terms])
+        penalties = [term.wanted_penalty(term.product.entries(main.y), 1.0) for term in near.terms]
+        near.set_penalties(penalties, 1e-12 * self.scale)
+        self._anderson.reset()
+        for done in range(_CHECK_EVERY, max(2 * rounds, 100), _CHECK_EVERY):
+            self._rounds(near, rounds + done)
+            now = self._read(near, self.scale)
+            if DEBUG:
+                print("   finish", done, (now.objective - optimum) / room, now.feasible)
+            if now.feasible and now.objective <= optimum + room / 2:
+                near.update_columns(taps=taps)
+                return True
+            if now.feasible or now.objective > optimum + 10 * room:
+                break
+            self._advance(near)
+        main.reinstate(self.scale)
+        self._anderson.reset()
+        return False
