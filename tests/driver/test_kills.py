@@ -1,6 +1,7 @@
 """A run that is killed at any moment resumes to the same result, on any number of ranks."""
 
 import random
+import shutil
 import time
 from contextlib import suppress
 
@@ -8,7 +9,6 @@ import psutil
 import pytest
 
 from tests.driver.jobs import (
-    RING,
     RUN,
     assert_all_end,
     family,
@@ -18,35 +18,48 @@ from tests.driver.jobs import (
     summary,
 )
 
-STEP = "algorithm.beta_step=0.004"
+STEP = "algorithm.beta_step=0.01"
 
 
-def test_twenty_kills(start, dphi, tmp_path):
-    """With a checkpoint at every iterate, most moments fall inside the saving of one."""
+def kill_at_some_moment(start, draw, words):
+    job = start([*RUN, *words, "--checkpoint-every", 0], ranks=draw.choice([1, 1, 2, 2, 3]))
+    read_until(job, "dphi")
+    members = family(job)
+    victims = draw.choice([members, [draw.choice(ranks_of(job) or members)]])
+    if draw.random() < 0.85:
+        read_until(job, "iteration")
+    time.sleep(draw.uniform(0, 0.05))
+    for victim in victims:
+        with suppress(psutil.NoSuchProcess):
+            victim.kill()
+    assert_all_end(members)
+
+
+def saved(out):
+    found = (out / "checkpoint.json").exists()
+    return len(summary(out, "checkpoint.json")["history"]) if found else 0
+
+
+def test_twenty_kills(start, tmp_path):
+    """With a checkpoint at every iterate, many moments fall inside the saving of one.
+
+    The killed folder goes on to the next kill, while a copy of it is resumed to its end.
+    """
     expected, draw = run_here(None, STEP).summary, random.Random(1)
-    words = ["--set", STEP, "--resume", "--out", tmp_path / "out"]
-    reached = []
-    for _ in range(20):
-        ranks = draw.choice([1, 2, 2, 3])
-        job = start([*RUN, *words, "--checkpoint-every", 0], ranks=ranks)
-        read_until(job, draw.choice(["dphi", "iteration", "iteration", "iteration"]))
-        members = family(job)
-        victims = draw.choice([members, [draw.choice(ranks_of(job) or members)]])
-        time.sleep(draw.uniform(0, 0.04))
-        for victim in victims:
-            with suppress(psutil.NoSuchProcess):
-                victim.kill()
-        assert_all_end(members)
-        assert job.wait() != 0
-        if (tmp_path / "out/checkpoint.json").exists():
-            reached.append(len(summary(tmp_path / "out", "checkpoint.json")["history"]))
-    assert reached == sorted(reached)
-    assert len(set(reached)) > 3
+    out, reached = tmp_path / "out", set()
+    for kill in range(20):
+        before = saved(out)
+        kill_at_some_moment(start, draw, ["--set", STEP, "--resume", "--out", out])
+        copy = shutil.copytree(out, tmp_path / str(kill))
+        reached.add(saved(out))
+        if saved(out) > expected["iterations"] / 2 or (out / "summary.json").exists():
+            shutil.rmtree(out)
+        else:
+            assert saved(out) >= before
 
-    done = dphi("run", RING, *words, ranks=2)
-    found = summary(tmp_path / "out")
-    assert f"after iteration {reached[-1]}" in done.stdout
-    assert (done.returncode, found["iterations"]) == (0, expected["iterations"])
-    for ours, theirs in zip(found["history"], expected["history"], strict=True):
-        assert ours == pytest.approx(theirs, rel=1e-5)
-    assert len(list(tmp_path.glob("out/*/index.json"))) == 2  # the killed runs left nothing
+        found = run_here(copy, STEP, resume=True).summary
+        assert (found["status"], found["iterations"]) == ("solved", expected["iterations"])
+        for ours, theirs in zip(found["history"], expected["history"], strict=True):
+            assert ours == pytest.approx(theirs, rel=1e-5)
+        assert sum(path.is_dir() for path in copy.iterdir()) == 2  # the killed runs left nothing
+    assert len(reached) > 3
