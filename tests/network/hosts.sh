@@ -26,10 +26,12 @@ for n in 1 2 3; do
     ip -n "host$n" link set lo up
 done
 
+cp "$0" /run/enter-host  # the launcher cannot take a path with a space here
 mpiexec=$1
 shift
-HOSTS_READY=1 UCX_TLS=tcp,self FI_PROVIDER=tcp "$mpiexec" -launcher ssh -launcher-exec "$0" \
-    -localhost 10.77.0.254 -hosts 10.77.0.1,10.77.0.2,10.77.0.3 -n 3 "$@"
+HOSTS_READY=1 UCX_TLS=tcp,self FI_PROVIDER=tcp "$mpiexec" -launcher ssh \
+    -launcher-exec /run/enter-host -localhost 10.77.0.254 \
+    -hosts 10.77.0.1,10.77.0.2,10.77.0.3 -n 3 "$@"
 for n in 1 2 3; do
     echo "sent by host$n: $(ip netns exec "host$n" cat /sys/class/net/eth0/statistics/tx_bytes)"
 done

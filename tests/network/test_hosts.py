@@ -9,7 +9,7 @@ import pytest
 from dphi_mpi.network.spawn import find_launcher
 from tests.driver.jobs import RUN, run_here, summary
 
-PRIVATE = ["unshare", "--map-root-user", "--net", "--mount"]
+PRIVATE = ["unshare", "--map-root-user", "--net", "--pid", "--mount-proc", "--kill-child"]
 
 
 def test_three_hosts_give_the_answer_of_one(tmp_path):
@@ -21,7 +21,7 @@ def test_three_hosts_give_the_answer_of_one(tmp_path):
         pytest.skip("names the hosts in the words of MPICH's launcher")
     script = Path(__file__).with_name("hosts.sh")
     words = [*PRIVATE, script, find_launcher(), sys.executable, *RUN, "--out", tmp_path]
-    done = subprocess.run(["timeout", "300", *words], capture_output=True, text=True)
+    done = subprocess.run(words, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stdout + done.stderr
     found, expected = summary(tmp_path), run_here(None).summary
     for key in ("iterations", "beta", "cost"):
