@@ -54,7 +54,7 @@ class CentralModel:
             sparse(sp.hstack([matrices["H" + signal] for signal in rows])),
             sparse(sp.vstack([matrices["E" + signal] for signal in columns])),
         )
-        self._equations = self._achievability()
+        self.equations = self._achievability()
         self.extend([])
         # cvxpy has no empty variables, and a horizon of 1 can leave nothing free.
         self._free = self._phi.matrix.shape[1] - 1
@@ -151,7 +151,7 @@ class CentralModel:
         return [value <= size, -value <= size, sums @ size <= bound]
 
     def _solve(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> Response | None:
-        achievable = [self._affine(self._equations) == 0] if self._equations.shape[0] else []
+        achievable = [self._affine(self.equations) == 0] if self.equations.shape[0] else []
         program = cp.Problem(cp.Minimize(cost), constraints + achievable + self._added)
         self.variables.value, start = None, time.perf_counter()
         with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -31,7 +31,8 @@ def outcome_of(problem, method, network=None, extension=None, **algorithm):
     part = distribute(changed(problem, "algorithm", method=method, **algorithm), network)
     outcome = solve(part, network, Silent(), extension=extension)
     if outcome.design is not None:
-        assert check(part, outcome.design, network).faults == []
+        faults = check(part, outcome.design, network).faults
+        assert not faults, faults
     return outcome
 
 

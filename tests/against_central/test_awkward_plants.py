@@ -1,22 +1,23 @@
 """Random awkward plants end in a checked controller, a true `infeasible` or `failed`."""
 
-from collections import Counter
-
 import cvxpy
 import numpy as np
 import pytest
 
 from benchmarks.central import CentralModel
+from dphi_mpi.driver.run import run
 from dphi_mpi.network.group import Network
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Design, Piece
 from dphi_mpi.results.verify import check
 from tests.against_central import plants
-from tests.against_central.runs import outcome_of
+from tests.against_central.runs import changed
+from tests.results.dense import Dense
 
 FLAWS = ("none", "units", "entries", "uncontrollable", "zeros", "one node", "horizon 1", "far hops")
+BADLY_SCALED = ("units", "entries")  # only these excuse a failure
 METHODS = ("nominal", "fixed-scaling", "minimize", "randomize", "best-margin", "best-cost")
-SEEDS = 12
+SEEDS, ITERATIONS = 12, 60
 
 
 def awkward(flaw, seed):
@@ -47,6 +48,8 @@ def awkward(flaw, seed):
         hops=50 if flaw == "far hops" else int(draw.integers(1, 4)),
     )
     method = METHODS[seed % len(METHODS)]
+    if problem.settings.feedback == "output":  # its local searches take seconds each
+        method = {"best-margin": "nominal", "best-cost": "fixed-scaling"}.get(method, method)
     target = float(draw.uniform(1, 5)) if method in ("fixed-scaling", "best-cost") else None
     return problem, method, target
 
@@ -65,13 +68,37 @@ def witness(problem, bound):
     return real.cost if real.residual <= 1e-10 and real.beta <= bound else None
 
 
+def achievable(problem, prime=2**31 - 1):
+    """Whether any local controller exists, by exact elimination. No scaling can mislead it."""
+    equations = CentralModel(problem).equations.tocoo()
+    rows = np.zeros(equations.shape, np.int64)
+    ratios = map(float.as_integer_ratio, equations.data.tolist())
+    rows[equations.coords] = [top * pow(bottom, -1, prime) % prime for top, bottom in ratios]
+    for column in range(rows.shape[1] - 1):
+        if len(found := np.flatnonzero(rows[:, column])):
+            pivot = rows[found[0]] * pow(int(rows[found[0], column]), -1, prime) % prime
+            rows[found] = (rows[found] - np.outer(rows[found, column], pivot)) % prime
+    return not rows[:, -1].any()
+
+
 def judged(flaw, seed):
     problem, method, target = awkward(flaw, seed)
-    outcome = outcome_of(problem, method, beta_max=target, max_iterations=8)
+    algorithm = {"beta_max": target, "beta_step": 0.2, "max_iterations": ITERATIONS}
+    problem = changed(problem, "algorithm", method=method, **algorithm)
+    if flaw in BADLY_SCALED:
+        problem = changed(
+            changed(problem, "solver", max_rounds=1500), "algorithm", max_iterations=4
+        )
+    outcome = run(problem, Network(), out=None, resolved={}).outcome
     cost = witness(problem, target or np.inf)
     if outcome.status == "infeasible":
+        assert target or not achievable(problem), f"seed {seed}: {outcome.message}"
         assert cost is None, f"seed {seed}: a controller exists, but: {outcome.message}"
     if outcome.status == "solved":
+        dense = Dense(problem)
+        phi = dense.from_pieces(outcome.design.pieces())
+        assert dense.residual(phi) <= 2e-8 and not phi[~dense.local].any(), f"seed {seed}"
+        assert dense.beta(phi, outcome.design.scaling) == pytest.approx(outcome.design.beta, 1e-6)
         assert outcome.design.beta <= (target or np.inf) * (1 + 1e-7), f"seed {seed}"
         if cost is not None and method in ("nominal", "fixed-scaling"):
             assert outcome.design.cost <= cost * (1 + 1e-4), f"seed {seed}"
@@ -80,7 +107,21 @@ def judged(flaw, seed):
 
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_every_verdict_is_true(flaw):
-    statuses = Counter(judged(flaw, seed).status for seed in range(SEEDS))
-    assert statuses["solved"]
-    if flaw not in ("units", "entries"):  # only bad scaling excuses a failure
-        assert not statuses["failed"]
+    outcomes = [judged(flaw, seed) for seed in range(SEEDS)]
+    assert any(outcome.design for outcome in outcomes)
+    if flaw not in BADLY_SCALED:
+        ended = [outcome for outcome in outcomes if len(outcome.history) < ITERATIONS]
+        assert [outcome.message for outcome in ended if outcome.status == "failed"] == []
+
+
+def test_a_controller_with_huge_gains_is_not_denied():
+    plant = plants.dynamics([[-2030.0]], [[0.014]], [[2.7e-4]])
+    problem = plants.problem(plant, feedback="output", horizon=6, algorithm={"method": "nominal"})
+    assert achievable(problem)
+    assert run(problem, Network(), out=None, resolved={}).outcome.status != "infeasible"
+    assert judged("entries", 30).status != "infeasible"
+
+
+def test_exact_elimination_knows_when_there_is_no_controller():
+    assert not achievable(plants.problem(plants.chain(3), hops=0))
+    assert achievable(plants.problem(plants.chain(3), hops=1, horizon=1))

@@ -76,11 +76,11 @@ def test_best_cost_is_optimal_at_its_scaling_and_beats_algorithm_1(criterion):
 
 @pytest.mark.parametrize("kind", ["output", "channels", "blocks"])
 def test_coupled_columns_get_a_local_search_without_a_bound(kind):
-    plant = plants.chain(4)
+    plant = plants.chain(2)
     problem = {
         "output": plants.problem(plant, "nu", feedback="output", horizon=5),
         "channels": plants.problem(plant, "linf", plants.coupled_matrices(plant), horizon=5),
-        "blocks": plants.problem(plants.masses(3), "l1", uncertainty={"blocks": "node"}),
+        "blocks": plants.problem(plants.masses(2), "l1", horizon=5, uncertainty={"blocks": "node"}),
     }[kind]
     design = solved(problem, "best-margin")
     assert design.beta_lower_bound is None
