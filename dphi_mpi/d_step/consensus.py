@@ -15,7 +15,7 @@ from dphi_mpi.d_step.landscape import SPREAD, Landscape, Scaled, Watch
 from dphi_mpi.kernels.scaling import push_cycles
 from dphi_mpi.problem.arrays import Floats
 
-EFFORT = 0.05
+_DEPTH = 0.05  # the objective pushes as hard as a level this far below the first β resists
 
 
 class _Consensus:
@@ -106,12 +106,12 @@ def minimize(landscape: Landscape, start: Floats) -> Scaled:
     if watch.best.beta <= cycles.diagonal * (1 + tolerance):
         return watch.best
     lowest = math.log(max(cycles.diagonal, SPREAD * watch.best.beta))
-    level = max(math.log(watch.best.beta) - EFFORT, lowest)
+    level = max(math.log(watch.best.beta) - _DEPTH, lowest)
     effort = network.sum(cycles.propose(level)[0])  # the objective's weight, over γ
     for rounds in itertools.count(1):
         for _ in range(50):  # Newton on η: the pushes must add up to the effort
             total, slope = network.reduce(cycles.propose(level), "sum")
-            step = max((total - effort) / slope if slope else -EFFORT, lowest - level)
+            step = max((total - effort) / slope if slope else -_DEPTH, lowest - level)
             if abs(total - effort) <= 1e-3 * effort or abs(step) < 1e-12:
                 break
             level += step

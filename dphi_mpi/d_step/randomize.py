@@ -11,8 +11,8 @@ from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
 from dphi_mpi.d_step.propagation import sweep
 from dphi_mpi.problem.arrays import Floats, Ints
 
-JITTER = 0.03
-DEPTH = 0.02
+_JITTER = 0.03  # the most that chance moves the log of an entry
+_DEPTH = 0.02  # how far inside the bound consensus first aims
 
 
 def noise(keys: Ints, *seeds: int) -> Floats:
@@ -26,7 +26,7 @@ def noise(keys: Ints, *seeds: int) -> Floats:
 
 
 def shaken(landscape: Landscape, start: Floats, *seeds: int) -> Floats:
-    return start * np.exp(JITTER * noise(landscape.halo.keys, *seeds))
+    return start * np.exp(_JITTER * noise(landscape.halo.keys, *seeds))
 
 
 def by_propagation(landscape: Landscape, start: Floats, bound: float) -> Scaled:
@@ -45,7 +45,7 @@ def by_propagation(landscape: Landscape, start: Floats, bound: float) -> Scaled:
 
 def by_consensus(landscape: Landscape, start: Floats, bound: float) -> Scaled:
     """Seek consensus on a level inside the bound, and give up depth while none is found."""
-    best, depth = landscape.at(start), DEPTH
+    best, depth = landscape.at(start), _DEPTH
     while depth > landscape.tolerance:
         lines = (Cycles if landscape.largest else HalfSpaces)(landscape, best.scaling)
         watch = Watch(landscape, best.scaling)

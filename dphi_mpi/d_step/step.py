@@ -33,13 +33,15 @@ class DStep:
         with self.pattern.network.phase("d_step"):
             return _MINIMIZERS[self._name].minimize(self.landscape(magnitude), start)
 
-    def reach(self, magnitude: Floats, beta: float) -> Scaled:
-        """From the identity, a scaling that meets `beta`, or else the best that is found."""
+    def reach(self, magnitude: Floats, guess: Floats, beta: float) -> Scaled:
+        """A scaling that meets `beta`, or else the best that is found. Its spread is bounded
+        relative to `guess`."""
         with self.pattern.network.phase("d_step"):
-            landscape = self.landscape(magnitude)
+            landscape = self.landscape(magnitude * self.pattern.weights(guess))
             if beta > 0:
                 landscape.tolerance /= 100
-            return propagation.descend(landscape, self.pattern.identity(), enough=beta)
+            found = propagation.descend(landscape, self.pattern.identity(), enough=beta)
+            return self.landscape(magnitude).at(guess * found.scaling)
 
     def randomize(self, magnitude: Floats, start: Floats, bound: float, draw: int) -> Scaled | None:
         """A scaling that meets the bound, other than `start` if one is found; else None."""

@@ -155,7 +155,7 @@ def solve_batches(
         scratch, used = carve_scratch(pool, used, stages)
         work, used = carve_work(pool, used, stages, taps, groups)
         condensed, used = carve_condensed(pool, used, kind, taps, shape.m, outputs * shrink)
-        small, used = carve_work(pool, used, condensed.stages, np.int64(1), groups)
+        small, used = carve_work(pool, used, condensed.stages, 1, groups)
         small_scratch, used = carve_scratch(pool, used, condensed.stages)
         if used > len(pool):
             return done, used

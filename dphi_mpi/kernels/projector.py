@@ -136,10 +136,8 @@ def project_batches(
         batch, _, _ = _open(plan, index)
         stages, on_outputs, z = batch.stages, batch.outputs, batch.z[0]
         _load(plan, index, pull, -1.0, on_outputs)
-        rows, none = on_outputs.shape[1], np.int64(0)
-        sweep_back(
-            stages, batch.factor, on_outputs, none, rows, z[:0], batch.reduced, batch.scratch
-        )
+        rows = on_outputs.shape[1]
+        sweep_back(stages, batch.factor, on_outputs, 0, rows, z[:0], batch.reduced, batch.scratch)
         sweep_forward(stages, batch.factor, batch.reduced, impulse, z, on_outputs)
         source, skip = doubles(on_outputs), batch.shape.first_tap
         for lane, column in enumerate(members):

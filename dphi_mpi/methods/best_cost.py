@@ -74,7 +74,8 @@ def cheapen(policy: Policy, start: Iterate, target: float, steps: int) -> Iterat
                 if converted.beta <= target:
                     return
             if aim > target * (1 - room):
-                break
+                return
+        return
     scaling = policy.in_own_terms(start, target).scaling
     yield from _from_scaling(workshop.phi_step, scaling, target, steps)
 

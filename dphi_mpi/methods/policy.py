@@ -101,7 +101,8 @@ class Policy:
             return iterate
         response = workshop.phi_step.measure(iterate.response.taps.whole())
         if workshop.criterion == "l1":
-            scaling, beta = workshop.d_step.reach(response.magnitude, enough)
+            guess = workshop.pattern.scaling(self.pattern.diagonal(iterate.scaling))
+            scaling, beta = workshop.d_step.reach(response.magnitude, guess, enough)
         else:
             scaling, beta = iterate.scaling, iterate.beta
         return replace(iterate, response=response, scaling=scaling, beta=beta)

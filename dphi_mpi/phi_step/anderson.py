@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from dphi_mpi.kernels.anderson import extrapolate, record_step
 from dphi_mpi.network.group import Network
 from dphi_mpi.problem.arrays import Floats
 
 MEMORY = 10
+_RIDGE = 1e-6  # above the rounding error of products in single precision
 
 
 class Anderson:
     """Extrapolates state ← state + step from the last few steps, with one reduction a round.
 
-    A point whose step is longer than the last one's is dropped for the plain iterate, so the
-    iteration converges whenever the plain one does. The history only steers, so it is single.
+    A point whose step is more than twice the last one's is dropped for the plain iterate. The
+    history only steers, so it is kept in single precision.
     """
 
     def __init__(self, network: Network, size: int) -> None:
@@ -26,38 +30,27 @@ class Anderson:
         self.reset()
 
     def reset(self) -> None:
-        self._count, self._length, self._unit = -1, np.inf, 1.0
+        self._count, self._square, self._unit = -1, np.inf, 1.0
 
     def advance(self, state: Floats, step: Floats, relaxation: float = 1.0) -> None:
-        """Move `state`; `step` is used up."""
-        step *= relaxation
         if self._count < 0:
-            self._unit = np.sqrt(self._network.sum(step @ step)) or 1.0
-        single = np.multiply(step, 1 / self._unit, dtype=np.float32, casting="same_kind")
+            self._unit = math.sqrt(self._network.sum(step @ step)) or 1.0
         slot, held = self._count % MEMORY, min(self._count + 1, MEMORY)
-        np.subtract(single, self._step, out=self._steps[slot])
-        newest = self._steps[slot]
-        local = [*(self._steps[:held] @ newest), newest @ single, single @ single]
+        local = record_step(
+            step, self._unit, self._step, self._steps[: held or 1], slot if held else 0
+        )
         *gram, overlap, square = self._network.reduce(local, "sum")
-        length = float(np.sqrt(square) * self._unit)
-        if self._count > 0 and not length <= SAFE * self._length:
+        if self._count > 0 and not square <= 4 * self._square:
             state[:] = self._image
             self.reset()
             return
-        state += step
-        np.subtract(state, self._image, out=self._image)
-        np.multiply(self._image, 1 / self._unit, out=self._images[slot], casting="same_kind")
-        self._image[:], self._step, self._length = state, single, length
-        self._count += 1
-        if held:
+        self._count, self._square, mix = self._count + 1, square, np.zeros(0)
+        if held and 0 < square < math.inf:
             self._gram[slot, :held] = self._gram[:held, slot] = gram
             self._overlap[:held] += gram
             self._overlap[slot] = overlap
             system = self._gram[:held, :held]
-            ridge = np.diag(RIDGE * system.diagonal() + 1e-12 * square + 1e-300)
+            ridge = np.diag(_RIDGE * system.diagonal() + 1e-12 * square)
             mix = np.linalg.solve(system + ridge, self._overlap[:held])
-            state -= (self._unit * mix).astype(np.float32) @ self._images[:held]
-
-
-SAFE = 2.0
-RIDGE = 1e-6
+        history = (self._image, self._images, slot if held else 0, mix.astype(np.float32))
+        extrapolate(state, step, relaxation, self._unit, *history)

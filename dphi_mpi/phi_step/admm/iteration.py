@@ -17,11 +17,6 @@ from dphi_mpi.problem.arrays import Floats
 _CHECK_EVERY = 10
 _RELAXATION = 1.6
 _DIVERGED = 1e12  # prices this many times the cost leave no digits to go on with
-DEBUG = 0
-SETTLE = 30
-TH = (1e-6, 0.02, 0.1, 0.5)
-GROW = 1.3
-FIRST = 10
 
 
 class _Reading(NamedTuple):
@@ -45,20 +40,18 @@ class Iteration:
         """
         splitting, limit = self.splitting, self.columns.stacked.settings.solver.max_rounds
         self._adapt(1.0, fresh=True)
-        adapt_at, refute_at, finish_at = FIRST, 40, 0
+        adapt_at, refute_at, finish_at = _CHECK_EVERY, 40, 0
         estimates: list[float] = []
         for rounds in itertools.count(_CHECK_EVERY, _CHECK_EVERY):
             self._rounds(splitting, rounds)
             now = self._read(splitting, self.scale)
             estimates.append(now.estimate)
             room = accuracy * now.objective
-            if DEBUG:
-                print(rounds, now, now.error / now.objective)
             if now.feasible and now.error <= room / 4:
                 splitting.update_columns(taps=taps)
                 return "solved"
             settled = np.ptp(estimates[-2 - len(estimates) // 3 :]) <= room / 4
-            if settled and now.error <= SETTLE * room and rounds >= finish_at:
+            if settled and now.error <= 100 * room and rounds >= finish_at:
                 if self._finish(now.estimate, room, rounds, taps):
                     return "solved"
                 finish_at = 3 * rounds // 2
@@ -74,7 +67,7 @@ class Iteration:
                 # Aim as far inside the bound as the cost can afford at the present prices.
                 self.bound.radius = 1 - min(room / 4 / (prices or room), accuracy / 4)
                 self._adapt(now.error / now.objective, fresh=False)
-                adapt_at = int(GROW * rounds) + FIRST
+                adapt_at = rounds + rounds // 5 + _CHECK_EVERY
             else:
                 self._advance(splitting)
         return "undecided"
@@ -110,7 +103,7 @@ class Iteration:
     def _adapt(self, error: float, fresh: bool) -> None:
         """Move each γ towards what suits the iterate, whose relative error is given."""
         splitting, penalties = self.splitting, []
-        blur = min(max(TH[2] * error ** TH[3], TH[0]), TH[1])
+        blur = min(max(0.1 * math.sqrt(error), 1e-6), 0.02)
         for term, root in zip(splitting.terms, splitting.roots, strict=True):
             wanted = term.wanted_penalty(term.product.entries(splitting.y), blur)
             if not fresh:
@@ -134,8 +127,6 @@ class Iteration:
         for done in range(_CHECK_EVERY, max(2 * rounds, 100), _CHECK_EVERY):
             self._rounds(near, rounds + done)
             now = self._read(near, self.scale)
-            if DEBUG:
-                print("   finish", done, (now.objective - optimum) / room, now.feasible)
             if now.feasible and now.objective <= optimum + room / 2:
                 near.update_columns(taps=taps)
                 return True

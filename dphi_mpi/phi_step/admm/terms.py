@@ -15,10 +15,7 @@ from dphi_mpi.phi_step.subproblems import SLACK
 from dphi_mpi.problem.arrays import Floats, Ints, identity
 
 _RESIDUAL = 5e-9  # of achievability along rows
-KAPPA = 3
-FLOOR = 0.5
-ROWS = 3
-RR = 3
+_ROW_STIFFNESS = 3.0  # γ along rows, relative to the cost's own metric
 
 
 class Sides(Protocol):
@@ -93,9 +90,7 @@ class _Groups(Term):
         """Stiff where a price holds an entry at zero, soft where the entry is free to move."""
         weight = self.weight[:, None] / self.radius
         price = (self.price * self.radius)[self.group, None]
-        return weight**2 * (
-            KAPPA * price / (weight * abs(entries) + blur) + FLOOR * self.column_cost
-        )
+        return weight**2 * (2.5 * price / (weight * abs(entries) + blur) + 0.5 * self.column_cost)
 
     def shift(self, point: Floats) -> None:
         self._price(point)
@@ -208,7 +203,7 @@ class RowAchievability(Term):
             [pull.sum(), size.sum(), self._rows.count], "sum"
         )
         ratio = np.sqrt((pull + 0.1 * all_pull / rows) / (size + 0.1 * all_size / rows))
-        stiffness = np.maximum(ROWS, RR * ratio)[self.product.line, None]
+        stiffness = _ROW_STIFFNESS * ratio.clip(1)[self.product.line, None]
         return np.broadcast_to(stiffness * self._metric, entries.shape)
 
     def forget(self) -> None:
