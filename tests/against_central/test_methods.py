@@ -78,9 +78,11 @@ def test_best_cost_is_optimal_at_its_scaling_and_beats_algorithm_1(criterion):
 def test_coupled_columns_get_a_local_search_without_a_bound(kind):
     plant = plants.chain(2)
     problem = {
-        "output": plants.problem(plant, "nu", feedback="output", horizon=5),
+        "output": plants.problem(
+            plant, "nu", feedback="output", horizon=3, solver={"max_rounds": 400}
+        ),
         "channels": plants.problem(plant, "linf", plants.coupled_matrices(plant), horizon=5),
-        "blocks": plants.problem(plants.masses(2), "l1", horizon=5, uncertainty={"blocks": "node"}),
+        "blocks": plants.problem(plants.masses(2), "l1", horizon=4, uncertainty={"blocks": "node"}),
     }[kind]
     design = solved(problem, "best-margin")
     assert design.beta_lower_bound is None

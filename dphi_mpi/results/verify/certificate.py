@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, entry_rows, sparse
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, entry_rows, sparse
 from dphi_mpi.problem.design import Certificate
 from dphi_mpi.results.verify.product import Entries
 from dphi_mpi.results.verify.view import View, distinct, fan_out, position
@@ -115,7 +115,7 @@ class LowerBound:
         reads[place[place >= 0], channel[place >= 0]] = gain[place >= 0]
         reads *= view.enters[column, column]
         gradient = reads @ unit  # of ⟨λ, G[:, j]⟩ in the column's taps
-        equations = self._patches.achievability(rows)[:, np.flatnonzero(free)]
+        equations = self._patches.achievability(rows, free)
         extent = float(np.linalg.norm((abs(reads) @ abs(unit))[free]))
         if not _in_row_space(equations, gradient[free], STATIONARITY * extent):
             self._flaws[_MOVING] = 1
@@ -160,37 +160,39 @@ class _Patches:
         free[rows < view.states, 1] = False
         return rows, free
 
-    def achievability(self, rows: Ints) -> Sparse:
-        """x(p + 1) − A x(p) − B u(p) on the taps of these rows, for each state that they move."""
+    def achievability(self, rows: Ints, free: Bools) -> tuple[Ints, Ints, Floats]:
+        """The terms of x(p + 1) − A x(p) − B u(p) in the free taps: equation, unknown, factor."""
         place, state, gain = fan_out(self._drives, rows)
-        own = np.flatnonzero(rows < self._view.states)
-        moved, length = distinct(np.r_[state, rows[own]]), len(self._view.reach)
-        shape = (len(moved), len(rows))
-        drive = sp.coo_array((gain, (position(moved, state), place)), shape)
-        itself = sp.coo_array((np.ones(len(own)), (position(moved, rows[own]), own)), shape)
-        ahead = sp.kron(itself, sp.eye_array(length, k=1))
-        return sparse(ahead - sp.kron(drive, sp.eye_array(length)))
+        own, length = np.flatnonzero(rows < self._view.states), free.shape[1]
+        place, gain = np.r_[place, own], np.r_[-gain, np.ones(len(own))]
+        at_tap_0 = np.r_[state * length, rows[own] * length - 1]  # a state's tap 0 is never free
+        term, tap = np.nonzero(free[place])
+        unknown = np.cumsum(free).reshape(free.shape) - 1
+        equation = np.unique(at_tap_0[term] + tap, return_inverse=True)[1]
+        return equation, unknown[place[term], tap], gain[term]
 
 
-def _in_row_space(matrix: Sparse, vector: Floats, tolerance: float) -> bool:
-    """Whether some costate y has ‖vector − matrixᵀ y‖ ≤ tolerance.
+def _in_row_space(terms: tuple[Ints, Ints, Floats], vector: Floats, tolerance: float) -> bool:
+    """Whether some costate y has ‖vector − Eᵀ y‖ ≤ tolerance, for the matrix E of these terms.
 
-    The rows are often redundant, so this is damped least squares, repeated on its own residual.
+    Its rows are often redundant, so this is damped least squares, repeated on its own residual.
     """
-    from scipy.sparse.linalg import norm, splu
+    from scipy.sparse.linalg import splu
 
     if np.linalg.norm(vector) <= tolerance:
         return True
-    matrix = matrix[np.diff(matrix.indptr) > 0]
-    matrix = sparse(sp.diags_array(1 / norm(matrix, axis=1)) @ matrix)
-    equations, unknowns = matrix.shape
+    (equation, unknown, factor), unknowns = terms, len(vector)
+    lengths = np.sqrt(np.bincount(equation, factor**2))
+    factor, equation = factor / lengths[equation], equation + unknowns
+    diagonal = np.arange(unknowns + len(lengths))
+    where = np.r_[diagonal, equation, unknown], np.r_[diagonal, unknown, equation]
     for damping in (1e-7, 1e-11):
-        top, bottom = damping * sp.eye_array(unknowns), -damping * sp.eye_array(equations)
-        factors = splu(sp.block_array([[top, matrix.T], [matrix, bottom]], format="csc"))
-        costate, rest = np.zeros(equations), vector
+        values = np.r_[np.where(diagonal < unknowns, damping, -damping), factor, factor]
+        factors = splu(sp.csc_array((values, where)))
+        costate, rest = np.zeros(len(diagonal)), vector
         for _ in range(10):
-            costate += factors.solve(np.r_[rest, np.zeros(equations)])[unknowns:]
-            rest = vector - matrix.T @ costate
+            costate += factors.solve(np.append(rest, 0 * lengths))
+            rest = vector - np.bincount(unknown, factor * costate[equation], unknowns)
             if np.linalg.norm(rest) <= tolerance:
                 return True
     return False
