@@ -21,7 +21,7 @@ def lift(landscape: Landscape, start: Floats, level: float) -> Scaled:
         if watch.best.beta <= met:
             break
         for _ in range(4):
-            # Half steps, or a cycle above the level would pass its excess round unevenly for ever.
+            # Short steps, or a cycle above the level would pass its excess round unevenly for ever.
             np.maximum(mine, 0.25 * mine + 0.75 / level * landscape.image(scaling), out=mine)
             landscape.halo.spread(scaling)
         if watch.stalled(rounds, landscape.bounded(scaling)):
@@ -29,9 +29,19 @@ def lift(landscape: Landscape, start: Floats, level: float) -> Scaled:
     return watch.best
 
 
+def nearest(landscape: Landscape, start: Floats, best: Scaled) -> Scaled:
+    """A scaling as good as `best`, to the tolerance, that leaves `start` alone where it can.
+
+    An eigenvector makes every line tight, and then every column has to pay in the next Φ step.
+    """
+    if not best.beta > 0:
+        return best
+    near = lift(landscape, start, best.beta * (1 + landscape.tolerance / 4))
+    return near if near.beta <= best.beta * (1 + 2 * landscape.tolerance) else best
+
+
 def minimize(landscape: Landscape, start: Floats) -> Scaled:
-    given = landscape.at(start)
-    best = given if landscape.largest else landscape.at(np.ones_like(start))
+    given = best = landscape.at(start)
     low = 0.0
     while best.beta - low > landscape.tolerance * best.beta > 1e-12 * given.beta:
         trial = (low + best.beta) / 2
@@ -40,8 +50,4 @@ def minimize(landscape: Landscape, start: Floats) -> Scaled:
             low = trial
         else:
             low = min(low, 2 * best.beta - trial, best.beta * (1 - landscape.tolerance / 2))
-    if landscape.largest and best.beta > 0:
-        near = lift(landscape, start, best.beta)
-        if near.beta <= best.beta * (1 + landscape.tolerance):
-            best = near
-    return min(best, given, key=lambda scaled: scaled.beta)
+    return nearest(landscape, start, best)

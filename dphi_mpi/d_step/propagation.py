@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import itertools
 
-import numpy as np
-
-from dphi_mpi.d_step.bisection import lift
+from dphi_mpi.d_step.bisection import nearest
 from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
 from dphi_mpi.problem.arrays import Floats
 
@@ -37,11 +35,4 @@ def descend(landscape: Landscape, start: Floats, enough: float = 0.0) -> Scaled:
 
 
 def minimize(landscape: Landscape, start: Floats) -> Scaled:
-    """From the identity: the last scaling's faint regions would take long to rise, if they lead."""
-    found = descend(landscape, np.ones_like(start))
-    if landscape.largest and found.beta > 0:
-        # The eigenvector makes every line tight. Of the many optimal scalings, stay near the last.
-        near = lift(landscape, start, found.beta)
-        if near.beta <= found.beta * (1 + landscape.tolerance):
-            found = near
-    return min(found, landscape.at(start), key=lambda scaled: scaled.beta)
+    return nearest(landscape, start, descend(landscape, start))

@@ -51,7 +51,7 @@ class DStep:
                 randomize.by_consensus if self._name == "consensus" else randomize.by_propagation
             )
             shaken = randomize.shaken(landscape, start, self.settings.algorithm.seed, draw)
-            found = search(landscape, shaken, bound)
-            if found.beta > bound:
+            found = search(landscape, shaken, bound) if bound > 0 else None
+            if found is None or found.beta > bound:
                 found = landscape.at(start)
             return found if found.beta <= bound else None

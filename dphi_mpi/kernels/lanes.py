@@ -132,8 +132,27 @@ def lane_of(_: Any, value: Any, lane: Any) -> Any:
     return types.float64(_LANES, types.intp), lower
 
 
+class _ViewType(types.Array):
+    """A C array on borrowed memory. It counts no references, and has no negative indices, which
+    would cost more than the arithmetic in a short loop."""
+
+    def __init__(self, dtype: Any, ndim: int) -> None:
+        super().__init__(dtype, ndim, "C", aligned=False, name=f"view({dtype}, {ndim}d)")
+
+    def copy(self, dtype: Any = None, ndim: int | None = None, **_: Any) -> _ViewType:
+        return _ViewType(dtype or self.dtype, self.ndim if ndim is None else ndim)
+
+
+@register_model(_ViewType)
+class _ViewModel(models.ArrayModel):
+    def traverse(self, builder: Any) -> list[Any]:
+        return []
+
+    def inner_models(self) -> list[Any]:
+        return []
+
+
 def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """A C array on borrowed memory: it counts no references, so passing it costs nothing."""
     item = context.get_data_type(kind.dtype)
     strides = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
     for extent in reversed(shape[1:]):
@@ -144,10 +163,42 @@ def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) ->
     return array._getvalue()
 
 
+def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, list[Any]]:
+    """The address that integer indices pick in a view, and the extents that they leave."""
+    kind, index_kind = signature.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    extents = cgutils.unpack_tuple(builder, array.shape)
+    several = isinstance(index_kind, types.BaseTuple)
+    indices = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
+    offset = context.get_constant(types.intp, 0)
+    for axis, extent in enumerate(extents):
+        offset = builder.mul(offset, extent)
+        if axis < len(indices):
+            offset = builder.add(offset, indices[axis])
+    return builder.gep(array.data, [offset]), extents[len(indices) :]
+
+
+@lower_builtin(operator.getitem, _ViewType, types.Integer)
+@lower_builtin(operator.getitem, _ViewType, types.BaseTuple)
+def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, rest = _locate(context, builder, signature, values)
+    if rest:
+        return _view(context, builder, signature.return_type, address, rest)
+    return builder.load(address, align=8)
+
+
+@lower_builtin(operator.setitem, _ViewType, types.Integer, types.Any)
+@lower_builtin(operator.setitem, _ViewType, types.BaseTuple, types.Any)
+def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    value = context.cast(builder, values[2], signature.args[2], signature.args[0].dtype)
+    builder.store(value, _locate(context, builder, signature, values)[0], align=8)
+    return context.get_dummy_value()
+
+
 @intrinsic
 def carve(_: Any, pool: Any, used: Any, shape: Any) -> Any:
     """An array of lanes in `pool` from double `used` on, and where it ends. Nothing is checked."""
-    kind = types.Array(_LANES, len(shape), "C", aligned=False)
+    kind = _ViewType(_LANES, len(shape))
     result = types.Tuple([kind, types.intp])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -165,7 +216,7 @@ def carve(_: Any, pool: Any, used: Any, shape: Any) -> Any:
 @intrinsic
 def doubles(_: Any, array: Any) -> Any:
     """A contiguous array of lanes as one of doubles, with the lane as its last index."""
-    kind = types.Array(types.float64, array.ndim + 1, "C")
+    kind = _ViewType(types.float64, array.ndim + 1)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = context.make_array(array)(context, builder, values[0])
@@ -173,4 +224,4 @@ def doubles(_: Any, array: Any) -> Any:
         width = context.get_constant(types.intp, WIDTH)
         return _view(context, builder, kind, given.data, [*extents, width])
 
-    return (kind(array), lower) if array.layout == "C" else None
+    return kind(array), lower

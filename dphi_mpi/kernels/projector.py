@@ -139,14 +139,13 @@ def project_batches(
         rows = on_outputs.shape[1]
         sweep_back(stages, batch.factor, on_outputs, 0, rows, z[:0], batch.reduced, batch.scratch)
         sweep_forward(stages, batch.factor, batch.reduced, impulse, z, on_outputs)
-        source, skip = doubles(on_outputs), batch.shape.first_tap
+        skip = batch.shape.first_tap
         for lane, column in enumerate(members):
             first, places[lane] = plan.row_start[column], columns.start[column]
             for i in range(plan.row_start[column + 1] - first):
                 outputs[first + i, 0] = 0.0
-                target = outputs[first + i, skip:]
-                for p in range(len(target)):
-                    target[p] = source[p, i, lane]
+                for p in range(len(on_outputs)):
+                    outputs[first + i, skip + p] = lane_of(on_outputs[p, i], lane)
         if len(cost):
             costs = gradient(stages, lanes(1.0), z, batch.z[1])
             for lane, column in enumerate(members):

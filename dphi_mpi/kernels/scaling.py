@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from dphi_mpi.kernels.compiler import kernel
 from dphi_mpi.problem.arrays import Floats, Ints
 
@@ -13,8 +15,9 @@ def line_norms(
     """Each line's sum, or largest, of magnitude · scaling."""
     for line in range(len(out)):
         total = 0.0
-        for entry in range(start[line], start[line + 1]):
-            term = magnitude[entry] * scaling[other[entry]]
+        # Unsigned indices spare the test for a negative one, which would double the time.
+        for entry in range(np.uint64(start[line]), np.uint64(start[line + 1])):
+            term = magnitude[entry] * scaling[np.uint64(other[entry])]
             total = max(total, term) if largest else total + term
         out[line] = total
 

@@ -38,7 +38,7 @@ def descend_cost(
     network, halo = pattern.network, pattern.halo
     pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
     costs = deque([response.cost], maxlen=6)
-    if response.price is None:
+    if response.price is None or not response.cost > 0:
         return
     slope, load = _slope(pattern, response.price)
     length = 0.1
@@ -52,9 +52,9 @@ def descend_cost(
             pairs.clear()
             continue
         while True:
-            trial = scaling.copy()
-            trial[: halo.owned] *= np.exp(length * direction)
-            found = phi_step.solve(halo.spread(trial), bound)
+            moved = scaling.copy()
+            moved[: halo.owned] *= np.exp(length * direction)
+            found = phi_step.solve(halo.spread(moved), bound, trial=True)
             if (
                 not isinstance(found, Failure)
                 and found.cost <= response.cost + 1e-4 * length * descent
@@ -63,7 +63,7 @@ def descend_cost(
             length /= 3
             if -length * descent < 0.02 * _SETTLED * response.cost:
                 return
-        scaling, response = trial, found
+        scaling, response = moved, found
         yield Iterate(response, scaling, pattern.norm(response.magnitude, scaling))
         costs.append(response.cost)
         if response.price is None or (

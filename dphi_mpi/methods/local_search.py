@@ -32,7 +32,7 @@ def search_locally(phi_step: PhiStep, d_step: DStep, step: float) -> Iterates:
     share = min(step / (beta or 1.0), 0.5) / 2
     while share >= _FINEST and beta > 1e-6 * start:
         bound = beta * (1 - share)
-        if isinstance(response := phi_step.solve(scaling, bound), Failure):
+        if isinstance(response := phi_step.solve(scaling, bound, trial=True), Failure):
             share /= 3
             continue
         yield Iterate(response, *d_step.minimize(response.magnitude, scaling))

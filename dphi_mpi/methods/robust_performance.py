@@ -115,7 +115,7 @@ def _by_rows(policy: Policy, gains: Gains) -> Iterator[Iterate]:
                 best, gain = mixed, found
                 yield best
                 break
-        if reply is None or reply.lines is None:
+        if reply is None or reply.lines is None or not reply.worst > 0:
             return
         emphasis[: halo.owned] *= np.exp(4 / math.sqrt(done + 1) * reply.lines[owned] / reply.worst)
         emphasis[:] = (emphasis / network.max(emphasis[: halo.owned].max(initial=0.0))).clip(1e-4)

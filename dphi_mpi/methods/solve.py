@@ -16,6 +16,7 @@ from dphi_mpi.problem.design import Observer, Outcome, Progress, Step
 from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.status import Status
 
+_SINGLE = ("nominal", "fixed-scaling")
 _RESUMABLE = ("minimize", "randomize")  # the others start again, and come to the same end
 
 
@@ -38,7 +39,7 @@ def solve(
         if progress and targets.reached(progress.best):
             ending = Ending("The target is met.")
             break
-        if len(history) >= algorithm.max_iterations:
+        if len(history) >= algorithm.max_iterations and algorithm.method not in _SINGLE:
             ending = Ending(f"Stopped at algorithm.max_iterations = {len(history)}.", Status.FAILED)
             break
         try:

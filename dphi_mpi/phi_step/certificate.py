@@ -14,7 +14,7 @@ from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.problem.arrays import Floats
 
-REACH = 1e6  # a proof covers every response up to this many times the size of the nominal one
+FAINT = 1e-30  # of the cost beside the outputs: no price is too high for a counterexample
 
 
 def prove(
@@ -34,19 +34,18 @@ def prove(
     g = outputs.matrix(len(nominal)) @ nominal
     size = per_column(g * g) + 1
     scale = np.ones(columns.count)
-    scale[listed] = size / (REACH**2 * np.where(cost[listed] > 0, cost[listed], 1))
+    scale[listed] = FAINT * size / np.where(cost[listed] > 0, cost[listed], 1)
     projector = KernelProjector(columns, outputs, listed)
     projector.factorise(scale, np.ones_like(g))
-    step, step_cost = np.zeros_like(g), np.zeros(columns.count)
+    step = np.zeros_like(g)
     for _ in range(4):
         multiplier -= step
-        projector.direction(multiplier, step, step_cost)
-    defect = np.sqrt(per_column(step * step) + (scale * step_cost)[listed])
+        projector.direction(multiplier, step)
+    defect = np.sqrt(per_column(step * step) + abs(per_column(step * multiplier)))
     peaks = np.zeros(len(limits.bound))
     np.maximum.at(peaks, request.group, abs(multiplier).max(axis=1, initial=0))
     dual_norm = np.bincount(request.group_position, peaks, len(listed))
-    # Within reach, a step from the nominal column has norm √size for its cost, and at most
-    # √size + the bound for its outputs; and the bound in question is less than √(size · entries).
-    slack = defect * np.sqrt(size) * (2 + np.sqrt(per_column(np.ones_like(g))))
-    value = per_column(multiplier * g) - slack
+    # A column that beats the nominal one has outputs at most this far from it.
+    distance = np.sqrt(size) * (1 + np.sqrt(per_column(np.ones_like(g))))
+    value = per_column(multiplier * g) - defect * distance
     return np.divide(value, dual_norm, out=np.zeros(len(listed)), where=dual_norm > 0)

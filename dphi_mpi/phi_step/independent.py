@@ -45,7 +45,7 @@ class IndependentColumns:
         self.pooled = np.where(self.of_g, criterion == "linf", self.norm == "linf")
         self._active = np.zeros(len(outputs.row), bool)  # the limits with a price in the last step
 
-    def solve(self, scaling: Floats, bound: float) -> Response | Failure:
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
         if self.subproblems.failure is not None:
             return self.subproblems.failure
         weight = np.zeros(len(self.factor))

@@ -76,8 +76,11 @@ class Response:
 class PhiStep(Protocol):
     pattern: Pattern
 
-    def solve(self, scaling: Floats, bound: float) -> Response | Failure:
-        """The cheapest response whose scaled norm is at most `bound`, which may be infinite."""
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
+        """The cheapest response whose scaled norm is at most `bound`, which may be infinite.
+
+        A `trial` may be given up, without a proof, if it is much harder than the steps before.
+        """
 
     def measure(self, taps: Floats) -> Response:
         """The cost and magnitude of given taps."""

@@ -87,9 +87,10 @@ class RowColumnAdmm:
         if isinstance(self.cost_term, Squares):
             self.scale *= _SILENT
         self._iteration: Iteration | None = None
+        self._usual = 200  # the most rounds that a step has needed
         self._free: Response | None = None
 
-    def solve(self, scaling: Floats, bound: float) -> Response | Failure:
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
         if self.failure is not None:
             return self.failure
         if self._free is None and self.cost_term is None and self.rows is None:
@@ -107,9 +108,12 @@ class RowColumnAdmm:
         )
         iteration = self._iteration = self._iteration or self._start()
         taps = np.empty((len(self.columns.signal), self.columns.tap_count))
-        if (verdict := iteration.run(taps, accuracy)) != "solved":
+        limit = min(self.settings.max_rounds, 3 * self._usual if trial else math.inf)
+        if (verdict := iteration.run(taps, accuracy, int(limit))) != "solved":
             self._iteration = None
             return self._failure(iteration.splitting, proved=verdict == "refuted")
+        if not trial:
+            self._usual = max(self._usual, iteration.rounds)
         response, balls = self.measure(taps), self.bound
         if math.isinf(bound):
             self._free = response

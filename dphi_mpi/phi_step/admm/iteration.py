@@ -29,20 +29,24 @@ class _Reading(NamedTuple):
 class Iteration:
     def __init__(self, splitting: Splitting, bound: Balls, refuter: Refuter, scale: Floats) -> None:
         self.splitting, self.bound, self.refuter = splitting, bound, refuter
-        self.scale = scale
+        self.scale, self.rounds = scale, 0
         self.columns, self.network = splitting.columns, splitting.columns.network
         self._anderson = Anderson(self.network, splitting.state.size)
 
-    def run(self, taps: Floats, accuracy: float) -> Literal["solved", "refuted", "undecided"]:
+    def run(
+        self, taps: Floats, accuracy: float, limit: int
+    ) -> Literal["solved", "refuted", "undecided"]:
         """Iterate from the present state, and fill `taps` if that ends in a controller.
 
-        `accuracy` is the relative excess of cost that the controller may have.
+        `accuracy` is the relative excess of cost that the controller may have, and `limit` the
+        most rounds.
         """
-        splitting, limit = self.splitting, self.columns.stacked.settings.solver.max_rounds
+        splitting = self.splitting
         self._adapt(1.0, fresh=True)
         adapt_at, refute_at, finish_at = _CHECK_EVERY, 40, 0
         estimates: list[float] = []
         for rounds in itertools.count(_CHECK_EVERY, _CHECK_EVERY):
+            self.rounds = rounds
             self._rounds(splitting, rounds)
             now = self._read(splitting, self.scale)
             estimates.append(now.estimate)

@@ -11,9 +11,12 @@ import numpy as np
 
 from dphi_mpi.phi_step.admm.splitting import Splitting
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
-from dphi_mpi.phi_step.certificate import REACH
+from dphi_mpi.phi_step.certificate import FAINT
 from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats
+
+
+_REACH = 1e7  # a proof covers every response up to this many times the size of those seen
 
 
 def _admissible(splitting: Splitting, vector: Floats) -> tuple[Floats, float]:
@@ -64,7 +67,8 @@ class Refuter:
         sizes = np.bincount(splitting.outputs.column, squares, columns.count)
         size = network.sum(sizes.sum())
         costs = np.where(free.cost > 0, free.cost, 1) + splitting.costs
-        scale = (sizes + 1e-6 * network.max(sizes.max(initial=0))) / (REACH**2 * costs)
+        scale = FAINT * (sizes + 1e-6 * network.max(sizes.max(initial=0))) / costs
+        reach = _REACH * max(term.reach for term in splitting.terms)
         projector.factorise(scale, splitting.weight)
         moved, moved_cost = np.zeros_like(nominal), np.zeros(columns.count)
 
@@ -79,7 +83,7 @@ class Refuter:
         for done in range(rounds):
             multiplier, mine = _admissible(splitting, multiplier)
             (residual, defect), support = dependence(multiplier), network.sum(mine)
-            if dot(multiplier, reference) - support > REACH * np.sqrt(defect * size):
+            if dot(multiplier, reference) - support > reach * np.sqrt(defect * size):
                 return True
             now = dot(residual, residual)
             if not now > 0 or (done > 1 and not dot(multiplier, present) > support):

@@ -38,6 +38,8 @@ class TermReading(NamedTuple):
 class Term:
     """Arrays are (owned entries, T + 1). An entry with several copies moves them all alike."""
 
+    reach = 1.0  # how much larger than the free columns this term can force a response to be
+
     def __init__(self, product: Product) -> None:
         self.product, self.network, halo = product, product.columns.network, product.halo
         copies = np.bincount(product.copies.slot, minlength=halo.size).astype(float)
@@ -191,8 +193,11 @@ class RowAchievability(Term):
         outputs = rows.outputs(identity(len(rows.stacked.rows.ids)))
         self._projector = KernelProjector(rows, outputs, np.arange(rows.count))
         self._nearest, self._penalty, self._pull = np.zeros((3, len(metric), rows.tap_count))
-        reach = abs(rows.stacked.plant).sum(axis=1).max(initial=0.0)
-        self._gain = 1 + self.network.max(reach)  # from a distance to the set, to a residual
+        spread = abs(rows.stacked.plant).sum(axis=1).max(initial=0.0)
+        self._gain = 1 + self.network.max(spread)  # from a distance to the set, to a residual
+        self.set_penalty(np.ones_like(self._pull))
+        self._projector.project(self._pull, self._nearest)
+        self.reach = self.network.max(abs(self._nearest).max(initial=1.0))
 
     def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
         """The cost's own metric, times each row's multipliers' size relative to its entries'."""
