@@ -17,15 +17,15 @@ series:
     vary: {plant.tiled_ring.nodes: [100, 1000]}
   output:
     set: &output {feedback: output, algorithm.beta_max: 3.3}
-    vary: {plant.tiled_ring.nodes: [20, 50, 250, 500, 1000]}
+    vary: {plant.tiled_ring.nodes: [10, 20, 50, 250, 500, 1000]}
   output central:
     solver: central
     set: *output
-    vary: {plant.tiled_ring.nodes: [20, 50, 250]}
+    vary: {plant.tiled_ring.nodes: [10, 20, 50]}
 columns: [seconds, setup_seconds, phi_seconds, clarabel_seconds, us_per_node_round, rounds, memory_mb, kb_per_node]
 targets:
   - {what: "L1 at 1,000 nodes: times faster", figure: phi_seconds, of: l1 central@1000, over: l1@1000, at_least: 30}
-  - {what: "output feedback at 250 nodes: times faster", figure: phi_seconds, of: output central@250, over: output@250, at_least: 30}
+  - {what: "output feedback at 50 nodes: times faster", figure: phi_seconds, of: output central@50, over: output@50, at_least: 30}
   - {what: "output feedback: time per node and round, 1,000 over 250 nodes", figure: us_per_node_round, of: output@1000, over: output@250, at_most: 1.3}
   - {what: "output feedback: memory per node, 1,000 over 250 nodes", figure: kb_per_node, of: output@1000, over: output@250, at_most: 1}
 plots:
