@@ -13,7 +13,7 @@ import numpy as np
 
 from dphi_mpi.d_step.landscape import SPREAD, Landscape, Scaled, Watch
 from dphi_mpi.kernels.scaling import push_cycles
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Floats, totals
 
 _DEPTH = 0.05  # the objective pushes as hard as a level this far below the first β resists
 
@@ -82,7 +82,7 @@ class HalfSpaces(_Consensus):
         self._push, self._lean = np.zeros(len(pattern.own)), np.zeros(len(pattern.own))
 
     def _per_line(self, values: Floats) -> Floats:
-        return np.bincount(self.line, values, len(self.landscape.pattern.own))
+        return totals(self.line, values, len(self.landscape.pattern.own))
 
     def round(self, level: float) -> None:
         pattern, lean = self.landscape.pattern, level - self._diagonal
@@ -91,8 +91,8 @@ class HalfSpaces(_Consensus):
         excess += self._push * (self._length + self._lean * lean) - lean * self.centre[pattern.own]
         self._push, self._lean = excess.clip(0) / (self._length + lean**2 + 1e-300), lean
         slots = len(self.centre)
-        moved = np.bincount(pattern.own, self._push * lean, slots).astype(float)
-        moved -= np.bincount(pattern.other, self._push[self.line] * self._normal, slots)
+        moved = totals(pattern.own, self._push * lean, slots)
+        moved -= totals(pattern.other, self._push[self.line] * self._normal, slots)
         self.agree(moved)
 
     def scaling(self) -> Floats:

@@ -57,7 +57,7 @@ class Landscape:
         return np.maximum(scaling, SPREAD, out=scaling)
 
     def exceeds(self, level: float, scaling: Floats) -> bool:
-        """Whether some set of lines has F(v) ≥ level · v by itself, so that no scaling is better."""
+        """Whether some lines have F(v) ≥ level · v by themselves, so that no scaling is better."""
         kept = scaling.copy()
         mine = kept[: self.owned]
         for _ in range(self.max_rounds):

@@ -15,7 +15,7 @@ from dphi_mpi.problem.arrays import Floats, Ints, Sparse
 
 class Csr(NamedTuple):
     start: Ints
-    index: Ints
+    index: Ints  # type: ignore[assignment]  # hides tuple.index, which nothing here needs
     value: Floats
 
     @classmethod

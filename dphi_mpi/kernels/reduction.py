@@ -173,9 +173,10 @@ def reduce_patches(
     """The `Models` of some patches: fills `stage`, and returns the stages' shapes and data.
 
     `by_signal` is [A B] transposed. A row of `patches` lists its signals, ascending, with their
-    distance in hops, which is infinite for one that must stay zero. `reach` is each tap's greatest distance. `impulse` gets, for each state of
-    each patch, its place in ξ at tap 1, or why a disturbance there has no local response.
-    `used_entry` gets 1 for each signal that some tap can make non-zero.
+    distance in hops, which is infinite for one that must stay zero. `reach` is each tap's greatest
+    distance. `impulse` gets, for each state of each patch, its place in ξ at tap 1, or why a
+    disturbance there has no local response. `used_entry` gets 1 for each signal that some tap can
+    make non-zero.
     """
     horizon, slot = len(reach) - 1, np.full(state_count, -1)
     shape, data = np.empty((stage.size, 4), np.int64), np.empty(1024)

@@ -98,7 +98,7 @@ def eliminate(square: LaneArray, factor: LaneArray) -> None:
 def factorise(
     stages: Stages, scale: Lanes, weight: LaneArray, factor: LaneArray, scratch: Scratch
 ) -> None:
-    """Fill `factor`, (taps, m, m + n), for the Hessian scale · H and weights (taps, outputs or 0)."""
+    """Fill `factor`, (taps, m, m + n), for scale · H and for weights (taps, outputs or 0)."""
     kind, hessian, stack, start = stages
     square, weighted, to_go, _, _ = scratch
     taps, m, width = factor.shape

@@ -14,7 +14,7 @@ import numpy as np
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.phi_step.pattern import Pattern
 from dphi_mpi.phi_step.response import Failure, PhiStep, Response
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Floats, totals
 
 _MEMORY = 12
 _LONGEST = 0.7  # the most that one step moves a log
@@ -25,8 +25,8 @@ def _slope(pattern: Pattern, price: Floats) -> tuple[Floats, Floats]:
     """The gradient in the owned slots, and the prices that meet in each: a guess at curvature."""
     halo, own = pattern.halo, pattern.own[pattern.line]
     price = np.where(own == pattern.other, 0.0, price)
-    read = halo.collect(np.bincount(pattern.other, price, halo.size).astype(float))[: halo.owned]
-    paid = np.bincount(own, price, halo.owned)
+    read = halo.collect(totals(pattern.other, price, halo.size))[: halo.owned]
+    paid = totals(own, price, halo.owned)
     return read - paid, read + paid
 
 

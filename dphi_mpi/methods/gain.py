@@ -19,7 +19,7 @@ from dphi_mpi.network.halo import Halo
 from dphi_mpi.phi_step.anderson import Anderson
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.product import Product
-from dphi_mpi.problem.arrays import Floats, sparse
+from dphi_mpi.problem.arrays import Floats, sparse, totals
 
 
 class Gain(NamedTuple):
@@ -71,8 +71,7 @@ class Gains:
         y = self._outputs.matrix(self._entries) @ iterate.response.taps.whole()
 
         def line_sums(product: Product, weight: Floats | float = 1.0) -> Floats:
-            sums = np.bincount(product.line, weight * product.magnitude(y), len(product.lines.ids))
-            return sums.astype(float)
+            return totals(product.line, weight * product.magnitude(y), len(product.lines.ids))
 
         source = line_sums(self._source)[d_step.pattern.channel]
         channels = resolvent(d_step.landscape(magnitude), self.size, source)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dphi_mpi.methods.iterate import LowerBound
 from dphi_mpi.methods.policy import Policy, Replies
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Bools, Floats, totals
 from dphi_mpi.problem.design import Certificate
 
 _ATTEMPTS = 6
@@ -54,11 +54,11 @@ def _importance(policy: Policy, replies: Replies, level: float) -> Floats:
     worst = _per_slot(policy, replies.floor)
     line = pattern.line
     leads = (replies.floor >= worst[pattern.own]) & (replies.floor >= level * (1 - 1e-2))
-    leads = leads / np.bincount(pattern.own, leads, halo.owned).clip(1)[pattern.own]
+    leads = leads / totals(pattern.own, leads, halo.owned).clip(1)[pattern.own]
     flow = (leads * replies.floor / level)[line] * replies.share
     mass = np.ones(halo.size)
     for sweep in range(_SWEEPS):
-        moved = np.bincount(pattern.other, flow * mass[pattern.own][line], halo.size).astype(float)
+        moved = totals(pattern.other, flow * mass[pattern.own][line], halo.size)
         mass = 0.25 * mass + 0.75 * halo.collect(moved)
         mass[halo.owned :] = 0
         if sweep % 16 == 15:
@@ -67,7 +67,7 @@ def _importance(policy: Policy, replies: Replies, level: float) -> Floats:
     return halo.spread(mass)
 
 
-def _shrinkage(policy: Policy, replies: Replies, support: Floats, level: float) -> Floats:
+def _shrinkage(policy: Policy, replies: Replies, support: Bools, level: float) -> Floats:
     """About the largest x ≤ support that meets the level in F's linearisation."""
     pattern, halo = policy.pattern, policy.pattern.halo
     linear = policy.d_step.landscape(replies.floor[pattern.line] * replies.share)

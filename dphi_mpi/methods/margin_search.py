@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.lower_bound import find_lower_bound
 from dphi_mpi.methods.policy import Policy

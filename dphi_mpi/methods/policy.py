@@ -17,7 +17,7 @@ from dphi_mpi.methods.workshop import Workshop
 from dphi_mpi.phi_step.backends.base import Request
 from dphi_mpi.phi_step.independent import IndependentColumns
 from dphi_mpi.phi_step.response import Response
-from dphi_mpi.problem.arrays import Floats, ranges
+from dphi_mpi.problem.arrays import Floats, ranges, totals
 
 
 class Replies(NamedTuple):
@@ -81,7 +81,7 @@ class Policy:
         floor, share = np.zeros(columns.count), np.zeros(len(weight))
         floor[listed] = np.nan_to_num(floors).clip(0) * unit[listed]
         share[rows] = scaled * self.rows[rows] if pooled else np.nan_to_num(answers.price)
-        share /= np.bincount(step.column, share, columns.count).clip(1e-300)[step.column]
+        share /= totals(step.column, share, columns.count).clip(1e-300)[step.column]
         return Replies(floor, share, request, answers.multiplier)
 
     def reply(self, scaling: Floats) -> Replies:

@@ -17,7 +17,7 @@ from dphi_mpi.methods.policy import Policy, has_independent_margin
 from dphi_mpi.methods.workshop import Workshop
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.phi_step.response import Failure
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Floats, totals
 from dphi_mpi.problem.status import Status
 
 _ROUNDS = 40
@@ -57,12 +57,12 @@ def _settle(policy: Policy, size: float, on_cost: Floats) -> tuple[Floats, Float
     weight, values = np.zeros(len(step.of_g)), np.full(step.columns.count, np.inf)
     weight[~step.of_g] = on_cost
     for _ in range(_ROUNDS):
-        direct = np.bincount(step.column, np.where(step.of_g, 0, weight * policy.rows), len(values))
+        direct = totals(step.column, np.where(step.of_g, 0, weight * policy.rows), len(values))
         channels = resolvent(policy.d_step.landscape(policy.magnitude), size, entering * direct)
         if channels is None:
             break
         weight[step.of_g] = size * channels[pattern.other]
-        before, values = values, np.bincount(step.column, weight * policy.rows, len(values))
+        before, values = values, totals(step.column, weight * policy.rows, len(values))
         if not pattern.network.any((values < before * (1 - 1e-6)).any()):
             break
         policy.improve(weight, pooled=True)
@@ -75,7 +75,7 @@ def _by_columns(policy: Policy, gains: Gains) -> Iterator[Iterate]:
     weight, values = _settle(policy, gains.size, np.ones(np.count_nonzero(~step.of_g)))
     best, _ = _assess(policy.workshop, gains, policy.taps)
     yield best
-    direct = np.bincount(step.column, np.where(step.of_g, 0, policy.rows), len(values))
+    direct = totals(step.column, np.where(step.of_g, 0, policy.rows), len(values))
     allowed = (values + _ROOM * direct).clip(1e-300)[step.column]
     response = step.cheapest(weight / allowed, np.ones(len(weight), bool), joint=True)
     if not isinstance(response, Failure):

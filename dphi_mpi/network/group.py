@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
@@ -69,7 +69,7 @@ class Network:
         self.seconds["exchange"] += spent
         self._since += spent
 
-    def reduce(self, values: ArrayLike, operation: Operation) -> Floats:
+    def reduce(self, values: ArrayLike | Sequence[Any], operation: Operation) -> Floats:
         """A few scalars, each combined over all ranks."""
         mine = np.array(values, np.float64, ndmin=1)
         if operation != "sum":  # MPI leaves these undefined on NaN, and ranks would then disagree
@@ -82,13 +82,13 @@ class Network:
         self._waited(start)
         return result
 
-    def sum(self, value: float) -> float:
+    def sum(self, value: ArrayLike) -> float:
         return float(self.reduce(value, "sum")[0])
 
-    def max(self, value: float) -> float:
+    def max(self, value: ArrayLike) -> float:
         return float(self.reduce(value, "max")[0])
 
-    def min(self, value: float) -> float:
+    def min(self, value: ArrayLike) -> float:
         return float(self.reduce(value, "min")[0])
 
     def any(self, flag: bool | np.bool_) -> bool:

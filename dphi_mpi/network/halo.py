@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -79,7 +80,7 @@ class Halo:
             combine.at(values, self._shared, buffer)
             return values
         ends = offsets(self._shared_counts)
-        for start, stop in zip(ends[:-1], ends[1:], strict=True):  # no repeats within a neighbour
+        for start, stop in itertools.pairwise(ends):  # no repeats within a neighbour
             slots = self._shared[start:stop]
             values[slots] = combine(values[slots], buffer[start:stop])
         return values

@@ -12,7 +12,7 @@ import numpy as np
 from dphi_mpi.phi_step.backends.base import Request
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Floats, totals
 
 FAINT = 1e-30  # of the cost beside the outputs: no price is too high for a counterexample
 
@@ -29,7 +29,7 @@ def prove(
     position = request.group_position[request.group]
 
     def per_column(values: Floats) -> Floats:
-        return np.bincount(position, values.sum(axis=1), len(listed))
+        return totals(position, values.sum(axis=1), len(listed))
 
     g = outputs.matrix(len(nominal)) @ nominal
     size = per_column(g * g) + 1
@@ -44,7 +44,7 @@ def prove(
     defect = np.sqrt(per_column(step * step) + abs(per_column(step * multiplier)))
     peaks = np.zeros(len(limits.bound))
     np.maximum.at(peaks, request.group, abs(multiplier).max(axis=1, initial=0))
-    dual_norm = np.bincount(request.group_position, peaks, len(listed))
+    dual_norm = totals(request.group_position, peaks, len(listed))
     # A column that beats the nominal one has outputs at most this far from it.
     distance = np.sqrt(size) * (1 + np.sqrt(per_column(np.ones_like(g))))
     value = per_column(multiplier * g) - defect * distance

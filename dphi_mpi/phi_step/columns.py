@@ -23,6 +23,7 @@ from dphi_mpi.problem.arrays import (
     offsets,
     ranges,
     sparse,
+    totals,
 )
 
 
@@ -101,7 +102,7 @@ class LocalColumns:
         if self._real_terms is not None:
             value = value * self._real_terms
         weighted = sp.csr_array((value, index, start), (len(taps), len(taps))) @ taps
-        return np.bincount(self.entry_column, np.einsum("ep,ep->e", taps, weighted), self.count)
+        return totals(self.entry_column, np.einsum("ep,ep->e", taps, weighted), self.count)
 
     @property
     def exact_costs(self) -> bool:

@@ -13,7 +13,7 @@ from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.pattern import Pattern
 from dphi_mpi.phi_step.response import Failure, Response, Taps
 from dphi_mpi.phi_step.subproblems import SLACK, Subproblems
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, sparse
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, sparse, totals
 
 _LEVEL_ROOM = 2e-4  # a cost that is a maximum gives up this much, to spend its freedom on H2
 
@@ -71,7 +71,7 @@ class IndependentColumns:
         magnitude = subproblems.nominal_magnitude.copy()
 
         def broken() -> Bools:
-            return (np.bincount(group, weight * magnitude) > 1 + SLACK)[group]
+            return (totals(group, weight * magnitude) > 1 + SLACK)[group]
 
         imposed = broken()
         unsettled = np.bincount(self.column[imposed], minlength=self.columns.count) > 0
@@ -128,7 +128,7 @@ class IndependentColumns:
     def _level(self, magnitude: Floats) -> float:
         sums = magnitude[~self.of_g]
         if self.norm != "max":
-            sums = np.bincount(self.column[~self.of_g], sums)
+            sums = totals(self.column[~self.of_g], sums)
         return self.network.max(sums.max(initial=0.0))
 
     def heads(self, pooled: Bools, joint: bool) -> Bools:

@@ -14,7 +14,7 @@ from dphi_mpi.problem.arrays import Floats, Ints, Sparse, offsets, ranges
 
 
 class Product:
-    """A *line* is a row if `by_row`, else a column. Owned entries are in the order of their lines."""
+    """A *line* is a row if `by_row`, else a column. Owned entries are in their lines' order."""
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -49,7 +50,7 @@ class Taps:
         cuts = np.searchsorted(self.start, np.arange(0, self.start[-1], entries))
         cuts = np.unique(np.append(cuts, len(self.start) - 1))
         used = 0
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, last in itertools.pairwise(cuts):
             stretch = slice(self.start[first], self.start[last])
             taps = self.base[stretch]
             if self.replaced is not None and self.replacement is not None:

@@ -12,7 +12,7 @@ from dphi_mpi.phi_step.backends.kernel import KernelBackend
 from dphi_mpi.phi_step.certificate import prove
 from dphi_mpi.phi_step.columns import LocalColumns, Outputs
 from dphi_mpi.phi_step.response import Failure, first_failure
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, ranges
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, ranges, totals
 
 SLACK = 8e-8  # how far past its bound an answer may be, where the bound leaves no interior
 _PROBES = 64  # unsolved columns that are examined before the others: one proof is enough
@@ -78,7 +78,7 @@ class Subproblems:
         """Check the answers against their limits, from their taps."""
         limits = request.limits
         self.measure(request.listed[which], answers.place[which], answers.taps, magnitude)
-        sums = np.bincount(request.group, limits.weight * magnitude[limits.row], len(limits.bound))
+        sums = totals(request.group, limits.weight * magnitude[limits.row], len(limits.bound))
         broken = ~(sums <= limits.bound * (1 + SLACK)) & (limits.elastic == 0)
         unsolved = np.zeros(len(request.listed), bool)
         unsolved[which] = ~(answers.gap[which] <= 10 * self._tolerance)

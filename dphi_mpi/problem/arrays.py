@@ -46,6 +46,11 @@ def largest_column(matrix: Sparse) -> Ints:
     return np.where(peak > 0, column, 0)
 
 
+def totals(index: NDArray[np.integer], values: NDArray[Any], size: int = 0) -> Floats:
+    """The sum of the values at each index, for at least `size` indices; real even if empty."""
+    return np.asarray(np.bincount(index, values, size), np.float64)
+
+
 def offsets(counts: NDArray[np.integer]) -> Ints:
     """Where each of consecutive runs starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

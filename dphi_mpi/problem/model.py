@@ -77,7 +77,7 @@ class Problem:
         """The symmetric graph, with loops, of the nodes that the named matrices couple."""
         ends = [np.tile(np.arange(self.nodes), (2, 1))]
         for name in names:
-            matrix, (rows, columns) = self.matrices[name], SHAPES[name]
+            matrix, (rows, columns) = self.matrices[name], tuple(SHAPES[name])
             pairs = np.stack(
                 [self.node_of[rows][entry_rows(matrix)], self.node_of[columns][matrix.indices]]
             )

@@ -39,7 +39,7 @@ def symmetric_root(weight: Sparse) -> Sparse:
 def rooted_weights(problem: Problem) -> tuple[str, ...]:
     """The weights whose root a run needs.
 
-    Where the H2 cost is a sum over columns it takes the penalty as it stands, and that stays sparse.
+    An H2 cost that is a sum over columns takes the penalty as it stands, so that stays sparse.
     """
     settings = problem.settings
     used = {"Q" + signal for block in settings.blocks for signal in block}

@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from dphi_mpi.phi_step.admm.iteration import Iteration
 from dphi_mpi.phi_step.admm.refutation import Refuter
 from dphi_mpi.phi_step.admm.splitting import Splitting
-from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares
+from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares, Term
 from dphi_mpi.phi_step.backends.base import Backend
 from dphi_mpi.phi_step.columns import LocalColumns, positive
 from dphi_mpi.phi_step.product import Product
-from dphi_mpi.phi_step.response import Failure, Response, Taps, first_failure
+from dphi_mpi.phi_step.response import Cause, Failure, Response, Taps, first_failure
 from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.phi_step.subproblems import Subproblems
-from dphi_mpi.problem.arrays import Floats, identity, is_diagonal, sparse
+from dphi_mpi.problem.arrays import Floats, identity, is_diagonal, sparse, totals
 from dphi_mpi.problem.transpose import transpose
 
 _SILENT = 1e-9  # what is left of a column's own cost where a term stands for all of it
@@ -133,7 +133,7 @@ class RowColumnAdmm:
 
     def _start(self) -> Iteration:
         columns, level = self.columns, self.cost_term
-        terms = [term for term in (self.bound, level, self.rows) if term is not None]
+        terms: list[Term] = [term for term in (self.bound, level, self.rows) if term is not None]
         splitting = Splitting(columns, self.outputs, self.backend.projector(self.outputs), terms)
         splitting.start_at(self._nominal())
         local = [self.subproblems.nominal.cost @ self.scale / 2, columns.count]
@@ -154,9 +154,9 @@ class RowColumnAdmm:
         column, multiplier = self.outputs.column, splitting.multiplier()
         for term, share in zip(splitting.terms, splitting.shares, strict=True):
             squares = np.nan_to_num((multiplier[share] ** 2).sum(axis=1))
-            strain += np.bincount(column[term.product.copies.row], squares, len(strain))
+            strain += totals(column[term.product.copies.row], squares, len(strain))
         top = self.network.max(strain.max(initial=0.0))
-        cause = "bound" if self.network.any(self.bound.price.any()) else "locality"
+        cause: Cause = "bound" if self.network.any(self.bound.price.any()) else "locality"
         mine = [self.columns.label(k) for k in np.flatnonzero(strain >= top * (1 - 1e-6))[:1]]
         failure = first_failure(self.network, Failure(proved, mine[0], cause) if mine else None)
         assert failure is not None

@@ -13,8 +13,7 @@ from dphi_mpi.phi_step.admm.splitting import Splitting
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.certificate import FAINT
 from dphi_mpi.phi_step.subproblems import Subproblems
-from dphi_mpi.problem.arrays import Floats
-
+from dphi_mpi.problem.arrays import Floats, totals
 
 _REACH = 1e7  # a proof covers every response up to this many times the size of those seen
 
@@ -64,7 +63,7 @@ class Refuter:
 
         # So soft a cost lets the columns go wherever their outputs can, yet keeps them definite.
         squares = (splitting.weight * (nominal**2 + splitting.y**2)).sum(axis=1)
-        sizes = np.bincount(splitting.outputs.column, squares, columns.count)
+        sizes = totals(splitting.outputs.column, squares, columns.count)
         size = network.sum(sizes.sum())
         costs = np.where(free.cost > 0, free.cost, 1) + splitting.costs
         scale = FAINT * (sizes + 1e-6 * network.max(sizes.max(initial=0))) / costs

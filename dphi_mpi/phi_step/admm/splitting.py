@@ -9,6 +9,8 @@ The paper's scaled multiplier Λ is y − state. γ has a value for every entry 
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from dphi_mpi.kernels.splitting import add_pull, disagreement, reflect
@@ -25,7 +27,7 @@ class Splitting:
         self.columns, self.outputs, self.projector, self.terms = columns, outputs, projector, terms
         taps = columns.tap_count
         ends = offsets(np.array([len(term.product.copies.row) for term in terms]))
-        self.shares = [slice(*pair) for pair in zip(ends[:-1], ends[1:], strict=True)]
+        self.shares = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.state, self.step = np.zeros((ends[-1], taps)), np.zeros((ends[-1], taps))
         self.y, self._pull = np.zeros((len(outputs.row), taps)), np.zeros((len(outputs.row), taps))
         self.roots = [np.ones((term.product.halo.size, taps)) for term in terms]

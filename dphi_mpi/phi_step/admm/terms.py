@@ -12,7 +12,7 @@ from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.product import Product
 from dphi_mpi.phi_step.subproblems import SLACK
-from dphi_mpi.problem.arrays import Floats, Ints, identity
+from dphi_mpi.problem.arrays import Floats, Ints, identity, totals
 
 _RESIDUAL = 5e-9  # of achievability along rows
 _ROW_STIFFNESS = 3.0  # γ along rows, relative to the cost's own metric
@@ -85,7 +85,7 @@ class _Groups(Term):
 
     def largest_sum(self, y: Floats) -> float:
         """On this rank."""
-        sums = np.bincount(self.group, self.weight * self.product.magnitude(y))
+        sums = totals(self.group, self.weight * self.product.magnitude(y))
         return float(sums.max(initial=0.0))
 
     def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
@@ -202,8 +202,8 @@ class RowAchievability(Term):
     def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
         """The cost's own metric, times each row's multipliers' size relative to its entries'."""
         multiplier = self._penalty * self._nearest - self._pull
-        pull = np.bincount(self.product.line, (multiplier**2 / self._metric).sum(axis=1))
-        size = np.bincount(self.product.line, (entries**2 * self._metric).sum(axis=1))
+        pull = totals(self.product.line, (multiplier**2 / self._metric).sum(axis=1))
+        size = totals(self.product.line, (entries**2 * self._metric).sum(axis=1))
         all_pull, all_size, rows = self.network.reduce(
             [pull.sum(), size.sum(), self._rows.count], "sum"
         )
