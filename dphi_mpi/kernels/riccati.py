@@ -81,6 +81,8 @@ def eliminate(square: LaneArray, factor: LaneArray) -> None:
     curvature gets 0 there, and so never moves.
     """
     size = len(square)
+    for k in range(size):  # so that rounding cannot make the Schur complement indefinite
+        square[k, k] *= 1.0 + 10 * _LOST
     for k in range(len(factor)):
         factor[k, k] = _LOST * square[k, k]
     for k in range(len(factor)):

@@ -25,19 +25,30 @@ def find_lower_bound(
     policy: Policy, scaling: Floats, replies: Replies, aim: float, accept: float
 ) -> LowerBound | None:
     """Work towards `aim` from the replies to `scaling`; return the bound once it is `accept`."""
-    policy, pattern = copy.copy(policy), policy.pattern  # replies to a cut vector are not to keep
-    network, owned = pattern.network, pattern.halo.owned
     importance = _importance(policy, replies, aim)
-    vector = np.where(importance > 1e-7, scaling, 0.0)
+    # A row that the replies hold at zero has no importance, yet without it they could do better.
+    # So if the cut vector fails, the whole one is tried.
+    for start in (np.where(importance > 1e-7, scaling, 0.0), scaling):
+        # On a copy: the replies to a shrunken vector are not for keeping.
+        if (found := _shrink(copy.copy(policy), start, replies, aim, accept)) is not None:
+            beta, vector, proof = found
+            weight = (importance * (vector > 0))[policy.pattern.own]
+            return LowerBound(beta, _certificate(policy, vector, proof), _leaders(policy, weight))
+    return None
+
+
+def _shrink(
+    policy: Policy, vector: Floats, replies: Replies, aim: float, accept: float
+) -> tuple[float, Floats, Replies] | None:
+    network, owned = policy.pattern.network, policy.pattern.halo.owned
     for _ in range(_ATTEMPTS):
         vector = vector * _shrinkage(policy, replies, vector > 0, aim)
         if not network.any(vector.any()):
-            return None
+            break
         replies = policy.reply(vector)
         proved = _per_slot(policy, replies.floor)[vector[:owned] > 0]
         if (beta := network.min(proved.min(initial=np.inf))) >= accept:
-            weight = (importance * (vector > 0))[pattern.own]
-            return LowerBound(beta, _certificate(policy, vector, replies), _leaders(policy, weight))
+            return beta, vector, replies
     return None
 
 

@@ -79,7 +79,7 @@ class Policy:
         kept = np.repeat(better[listed], np.diff(columns.start)[listed])
         self.taps[entries[kept]] = answers.taps[kept]
         floor, share = np.zeros(columns.count), np.zeros(len(weight))
-        floor[listed] = np.nan_to_num(floors).clip(0) * unit[listed]
+        floor[listed] = floors * unit[listed]
         share[rows] = scaled * self.rows[rows] if pooled else np.nan_to_num(answers.price)
         share /= totals(step.column, share, columns.count).clip(1e-300)[step.column]
         return Replies(floor, share, request, answers.multiplier)

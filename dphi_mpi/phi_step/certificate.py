@@ -17,6 +17,7 @@ from dphi_mpi.problem.arrays import Floats, totals
 FAINT = 1e-30  # of the cost beside the outputs: no price is too high for a counterexample
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a projection that breaks down proves nothing
 def prove(
     columns: LocalColumns, request: Request, multiplier: Floats, nominal: Floats, cost: Floats
 ) -> Floats:
@@ -48,4 +49,5 @@ def prove(
     # A column that beats the nominal one has outputs at most this far from it.
     distance = np.sqrt(size) * (1 + np.sqrt(per_column(np.ones_like(g))))
     value = per_column(multiplier * g) - defect * distance
-    return np.divide(value, dual_norm, out=np.zeros(len(listed)), where=dual_norm > 0)
+    proved = (dual_norm > 0) & (value > 0) & np.isfinite(value)
+    return np.divide(value, dual_norm, out=np.zeros(len(listed)), where=proved)

@@ -12,7 +12,7 @@ def prepare(program: Program, tolerance: float) -> Any:
     import piqp
 
     solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_rel = 1e-10
+    solver.settings.eps_abs = solver.settings.eps_rel = 1e-8 if program.elastic else 1e-10
     solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = tolerance
     solver.setup(
         P=program.hessian,
