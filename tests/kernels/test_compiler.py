@@ -1,0 +1,37 @@
+"""The cache of compiled kernels."""
+
+import json
+
+import pytest
+
+SCRIPT = """
+    import json
+    import numpy as np
+    from dphi_mpi.network.launch import world
+
+    network = world()
+    from dphi_mpi.kernels.scaling import line_norms
+
+    network.sum(0)  # all start together
+    out, start, other = np.empty(1), np.array([0, 2]), np.array([1, 0])
+    line_norms(start, other, np.array([2.0, 3.0]), np.array([1.0, 10.0]), False, out)
+    assert out[0] == 23
+    loaded = network.gather(sum(line_norms.stats.cache_hits.values()))
+    if network.rank == 0:
+        print(json.dumps(sorted(loaded)))
+"""
+
+
+def test_one_rank_compiles_and_the_others_load_its_work(on_ranks, tmp_path):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert json.loads(on_ranks(3, SCRIPT, env=env).stdout) == [0, 1, 1]
+    assert json.loads(on_ranks(1, SCRIPT, env=env).stdout) == [1]
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_an_unwritable_cache_does_not_stop_a_run(on_ranks, tmp_path, home_is_writable):
+    (blocked := tmp_path / "file").touch()  # not even root can make a folder in a file
+    home = tmp_path / "home" if home_is_writable else blocked
+    env = {"NUMBA_CACHE_DIR": str(blocked), "HOME": str(home), "XDG_CACHE_HOME": str(home)}
+    assert json.loads(on_ranks(1, SCRIPT, env=env).stdout) == [0]
+    assert any(tmp_path.rglob("*.nbi")) == home_is_writable
