@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 
@@ -10,12 +11,15 @@ from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
 from dphi_mpi.problem.arrays import Floats
 
 
-def lift(landscape: Landscape, start: Floats, level: float) -> Scaled:
+_NEAREST_ROUNDS = 1000  # staying near the last scaling is worth no more
+
+
+def lift(landscape: Landscape, start: Floats, level: float, limit: float = math.inf) -> Scaled:
     """Raise each entry as little as meets the level: for ν this is Bellman–Ford on log M − log β.
 
     Below the least β the entries rise without end, and the best scaling on the way is returned.
     """
-    scaling, watch = start.copy(), Watch(landscape, start, patience=32)
+    scaling, watch = start.copy(), Watch(landscape, start, 32, limit)
     mine, met = scaling[: landscape.owned], level * (1 + landscape.tolerance / 4)
     for rounds in itertools.count(4, 4):
         if watch.best.beta <= met:
@@ -36,7 +40,7 @@ def nearest(landscape: Landscape, start: Floats, best: Scaled) -> Scaled:
     """
     if not best.beta > 0:
         return best
-    near = lift(landscape, start, best.beta * (1 + landscape.tolerance / 4))
+    near = lift(landscape, start, best.beta * (1 + landscape.tolerance / 4), _NEAREST_ROUNDS)
     return near if near.beta <= best.beta * (1 + 2 * landscape.tolerance) else best
 
 

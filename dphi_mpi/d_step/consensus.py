@@ -11,10 +11,12 @@ import math
 
 import numpy as np
 
+from dphi_mpi.d_step import propagation
 from dphi_mpi.d_step.landscape import SPREAD, Landscape, Scaled, Watch
 from dphi_mpi.kernels.scaling import push_cycles
 from dphi_mpi.problem.arrays import Floats, totals
 
+_ROUNDS = 2000
 _DEPTH = 0.05  # the objective pushes as hard as a level this far below the first β resists
 
 
@@ -100,9 +102,12 @@ class HalfSpaces(_Consensus):
 
 
 def minimize(landscape: Landscape, start: Floats) -> Scaled:
-    """The linear program for ν, from the last scaling. It stops on a cycle that proves β least."""
+    """The linear program for ν, from the last scaling. It stops on a cycle that proves β least.
+
+    Agreement round a very long cycle is slow. If it has not come, propagation does the rest.
+    """
     network, tolerance = landscape.network, landscape.tolerance
-    cycles, watch = Cycles(landscape, start), Watch(landscape, start, patience=64)
+    cycles, watch = Cycles(landscape, start), Watch(landscape, start, 64, _ROUNDS)
     if watch.best.beta <= cycles.diagonal * (1 + tolerance):
         return watch.best
     lowest = math.log(max(cycles.diagonal, SPREAD * watch.best.beta))
@@ -120,6 +125,10 @@ def minimize(landscape: Landscape, start: Floats) -> Scaled:
             stalled = watch.stalled(rounds, cycles.scaling())
             scaling, beta = watch.best
             close = math.log(beta) - level < 10 * tolerance
-            if stalled or (close and landscape.exceeds(beta * (1 - tolerance), scaling)):
+            if close and landscape.exceeds(beta * (1 - tolerance), scaling):
+                return watch.best
+            if stalled:
                 break
-    return watch.best
+            if math.log(watch.latest) - level < 0.3 * watch.recent_gain:
+                effort *= 1.5  # the copies agree easily and β keeps falling, so push harder
+    return propagation.minimize(landscape, watch.best.scaling)

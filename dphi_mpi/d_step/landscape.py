@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -78,8 +79,12 @@ class Watch:
     the tight lines grow fewer.
     """
 
-    def __init__(self, landscape: Landscape, start: Floats, patience: int = 16) -> None:
+    def __init__(
+        self, landscape: Landscape, start: Floats, patience: int = 16, limit: float = math.inf
+    ) -> None:
         self._landscape, self._patience = landscape, patience
+        self._limit = min(limit, landscape.max_rounds)
+        self.latest, self.recent_gain = math.inf, 0.0  # β, and its relative fall in the last half
         self.best = landscape.at(start.copy())
         self._marks: list[tuple[int, float, float]] = []
 
@@ -95,6 +100,7 @@ class Watch:
         while len(self._marks) > 1 and self._marks[1][0] <= rounds // 2:
             del self._marks[0]
         window = [mark[1] for mark in self._marks]
+        self.latest, self.recent_gain = beta, 1 - beta / (window[0] or 1.0)
         still = max(window) - min(window) <= landscape.tolerance * beta
         settled = still and tight >= 0.99 * self._marks[0][2] and rounds >= self._patience
-        return settled or rounds >= landscape.max_rounds or not beta > 0
+        return settled or rounds >= self._limit or not beta > 0
