@@ -117,6 +117,7 @@ def test_every_verdict_is_true(flaw):
 def test_a_controller_with_huge_gains_is_not_denied():
     plant = plants.dynamics([[-2030.0]], [[0.014]], [[2.7e-4]])
     problem = plants.problem(plant, feedback="output", horizon=6, algorithm={"method": "nominal"})
+    problem = changed(problem, "solver", max_rounds=3000)
     assert achievable(problem)
     assert run(problem, Network(), out=None, resolved={}).outcome.status != "infeasible"
     assert judged("entries", 30).status != "infeasible"

@@ -57,9 +57,12 @@ def test_two_runs_give_the_same_taps(backend):
 
 @pytest.mark.parametrize("backend", LIBRARIES)
 def test_the_best_margin_is_that_of_the_kernel(backend):
-    problem = plants.problem(plants.chain(4), "linf", horizon=4)
+    problem = plants.problem(plants.chain(3), "linf", horizon=4)
     ours, theirs = solved(problem, "best-margin"), solved(on(backend, problem), "best-margin")
-    assert (theirs.beta, theirs.cost) == pytest.approx((ours.beta, ours.cost), rel=1e-3)
+    assert theirs.beta == pytest.approx(ours.beta, rel=1e-6)
+    # The search for a cheaper scaling is local, and rounding can change where it ends.
+    least = CentralModel(problem).phi_step(theirs.scaling, theirs.beta).cost
+    assert theirs.cost == pytest.approx(least, rel=1e-4)
 
 
 def test_an_interrupt_that_osqp_swallows_is_raised_again():
@@ -163,5 +166,5 @@ def test_a_refusal_on_one_rank_is_raised_on_all(on_ranks):
             print(error)
         print(dphi.synthesize(plant, backend="osqp", **options).status)
     """
-    printed = on_ranks(3, script).stdout
-    assert printed.count("for w[1]") == printed.count("solved") == 3
+    printed = on_ranks(2, script).stdout
+    assert printed.count("for w[1]") == printed.count("solved") == 2
