@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Generator, Iterator
 
-from dphi_mpi.methods.descent import descend_cost
+from dphi_mpi.methods.descent import Effort, descend_cost
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
 from dphi_mpi.methods.local_search import search_locally
 from dphi_mpi.methods.margin_search import search_margin
@@ -16,7 +16,7 @@ from dphi_mpi.phi_step.response import Failure, PhiStep
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.status import Status
 
-_STEPS = 300
+_EFFORT = Effort(steps=300, settled=2e-5)
 _ROOMS = (2e-5, 3e-4, 3e-3)
 _DONE = Ending("No small change of the scaling lowers the cost.")
 
@@ -28,7 +28,7 @@ def best_cost(workshop: Workshop, target: float) -> Iterates:
     start = yield from reach_margin(policy, target, f"beta_max = {target:g}")
     if isinstance(start, Ending):
         return start
-    yield from cheapen(policy, start, target, _STEPS)
+    yield from cheapen(policy, start, target, _EFFORT)
     return _DONE
 
 
@@ -58,18 +58,18 @@ def reach_margin(
     )
 
 
-def cheapen(policy: Policy, start: Iterate, target: float, steps: int) -> Iterator[Iterate]:
+def cheapen(policy: Policy, start: Iterate, target: float, effort: Effort) -> Iterator[Iterate]:
     """From a policy's iterate within the target, ever cheaper ones in the workshop's terms."""
     workshop = policy.workshop
     if policy.step is workshop.phi_step:
-        yield from _from_scaling(policy.step, start.scaling, target, steps)
+        yield from _from_scaling(policy.step, start.scaling, target, effort)
         return
     if workshop.columns_of_cost and workshop.settings.performance.norm == "h2":
         # L1 by way of L∞. Its own scaling is found afterwards, and needs some room; the less it
         # has, the more rounds that takes. So start with little, and give more if that fails.
         for room in _ROOMS:
             aim = max(target * (1 - room), (start.beta + target) / 2)
-            for cheapest in deque(_from_scaling(policy.step, start.scaling, aim, steps), maxlen=1):
+            for cheapest in deque(_from_scaling(policy.step, start.scaling, aim, effort), maxlen=1):
                 yield (converted := policy.in_own_terms(cheapest, target))
                 if converted.beta <= target:
                     return
@@ -77,13 +77,15 @@ def cheapen(policy: Policy, start: Iterate, target: float, steps: int) -> Iterat
                 return
         return
     scaling = policy.in_own_terms(start, target).scaling
-    yield from _from_scaling(workshop.phi_step, scaling, target, steps)
+    yield from _from_scaling(workshop.phi_step, scaling, target, effort)
 
 
-def _from_scaling(step: PhiStep, scaling: Floats, bound: float, steps: int) -> Iterator[Iterate]:
+def _from_scaling(
+    step: PhiStep, scaling: Floats, bound: float, effort: Effort
+) -> Iterator[Iterate]:
     if not isinstance(response := step.solve(scaling, bound), Failure):
         yield Iterate(response, scaling, step.pattern.norm(response.magnitude, scaling))
-        yield from descend_cost(step, scaling, response, bound, steps)
+        yield from descend_cost(step, scaling, response, bound, effort)
 
 
 def _coupled(workshop: Workshop, target: float) -> Iterates:
@@ -97,5 +99,5 @@ def _coupled(workshop: Workshop, target: float) -> Iterates:
             return ending
         yield iterate
         if iterate.beta <= target:
-            yield from _from_scaling(workshop.phi_step, iterate.scaling, target, _STEPS)
+            yield from _from_scaling(workshop.phi_step, iterate.scaling, target, _EFFORT)
             return _DONE

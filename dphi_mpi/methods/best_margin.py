@@ -6,15 +6,16 @@ import math
 from dataclasses import replace
 
 from dphi_mpi.methods.best_cost import cheapen
+from dphi_mpi.methods.descent import Effort
 from dphi_mpi.methods.iterate import Ending, Iterates
 from dphi_mpi.methods.local_search import search_locally
-from dphi_mpi.methods.margin_search import search_margin
+from dphi_mpi.methods.margin_search import VANISHING, search_margin
 from dphi_mpi.methods.policy import Policy, has_independent_margin
 from dphi_mpi.methods.workshop import Workshop
 from dphi_mpi.problem.status import Status
 
 _PROMISE = 1e-3
-_STEPS = 25  # of descent on the cost: the margin is the point here, and best-cost goes on
+_EFFORT = Effort(steps=25, settled=2e-3)  # the margin is the point here; best-cost goes further
 
 
 def best_margin(workshop: Workshop) -> Iterates:
@@ -24,15 +25,19 @@ def best_margin(workshop: Workshop) -> Iterates:
     policy = Policy(workshop)
     if (failure := policy.step.subproblems.failure) is not None:
         return Ending.of(failure, math.inf, first=True)
+    start = 0.0
     for best in search_margin(policy):
-        shown = policy.in_own_terms(best)
+        start, shown = start or best.beta, policy.in_own_terms(best)
         yield shown
-    if best.beta == 0:
-        return Ending("Δ sees nothing of the loop, so no margin is better.")
-    if best.lower_bound is None:
+    if best.lower_bound is not None:
+        promised = best.lower_bound.beta * (1 + 0.99 * _PROMISE)
+        ending = Ending("No local controller has a margin more than 0.1% larger.")
+    elif best.beta <= VANISHING * start:
+        # Step back to where β is more than rounding error, and so can be checked.
+        promised, ending = 10 * VANISHING * start, Ending("The least β is zero, or nearly so.")
+    else:
         return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
-    promised = best.lower_bound.beta * (1 + 0.99 * _PROMISE)
-    for cheaper in cheapen(policy, best, promised, _STEPS):
+    for cheaper in cheapen(policy, best, promised, _EFFORT) if promised else ():
         if cheaper.beta <= promised and (
             shown.beta > promised or cheaper.response.cost < shown.response.cost
         ):
@@ -41,4 +46,4 @@ def best_margin(workshop: Workshop) -> Iterates:
     if shown.beta > promised:
         reason = "The least β is a limit that no scaling of bounded spread attains."
         return Ending(reason, Status.TARGET_MISSED)
-    return Ending("No local controller has a margin more than 0.1% larger.")
+    return ending

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,11 @@ from dphi_mpi.problem.arrays import Floats, totals
 
 _MEMORY = 12
 _LONGEST = 0.7  # the most that one step moves a log
-_SETTLED = 2e-5  # the relative gain over the last few steps at which the descent ends
+
+
+class Effort(NamedTuple):
+    steps: int
+    settled: float  # the relative gain over five steps at which the descent ends
 
 
 def _slope(pattern: Pattern, price: Floats) -> tuple[Floats, Floats]:
@@ -31,7 +36,7 @@ def _slope(pattern: Pattern, price: Floats) -> tuple[Floats, Floats]:
 
 
 def descend_cost(
-    phi_step: PhiStep, scaling: Floats, response: Response, bound: float, steps: int
+    phi_step: PhiStep, scaling: Floats, response: Response, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
     """Limited-memory BFGS from a Φ step's response at this scaling and bound. Yields each gain."""
     pattern = phi_step.pattern
@@ -42,7 +47,7 @@ def descend_cost(
         return
     slope, load = _slope(pattern, response.price)
     length = 0.1
-    for _ in range(steps):
+    for _ in range(effort.steps):
         typical = response.cost / network.sum(halo.owned)
         direction = _direction(pattern, slope, 1 / (load + 0.1 * typical), pairs)
         direction = direction.clip(-_LONGEST / length, _LONGEST / length)
@@ -61,13 +66,13 @@ def descend_cost(
             ):
                 break
             length /= 3
-            if -length * descent < 0.02 * _SETTLED * response.cost:
+            if -length * descent < 0.02 * effort.settled * response.cost:
                 return
         scaling, response = moved, found
         yield Iterate(response, scaling, pattern.norm(response.magnitude, scaling))
         costs.append(response.cost)
         if response.price is None or (
-            len(costs) == costs.maxlen and costs[0] < (1 + _SETTLED) * costs[-1]
+            len(costs) == costs.maxlen and costs[0] < (1 + effort.settled) * costs[-1]
         ):
             return
         before, (slope, load) = slope, _slope(pattern, response.price)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dphi_mpi.d_step.step import DStep
-from dphi_mpi.methods.descent import descend_cost
+from dphi_mpi.methods.descent import Effort, descend_cost
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
 from dphi_mpi.methods.minimize import minimize
 from dphi_mpi.phi_step.response import Failure, PhiStep
 
 _FINEST = 1e-3  # the smallest relative step that is tried
+_EASING = Effort(steps=3, settled=1e-2)
 LOCAL = "The columns are coupled, so this is a local optimum, and there is no lower bound."
 
 
@@ -36,7 +37,7 @@ def search_locally(phi_step: PhiStep, d_step: DStep, step: float) -> Iterates:
             share /= 3
             continue
         yield Iterate(response, *d_step.minimize(response.magnitude, scaling))
-        for eased in descend_cost(phi_step, scaling, response, bound, steps=3):
+        for eased in descend_cost(phi_step, scaling, response, bound, _EASING):
             scaling = eased.scaling
         beta, share = bound, min(1.5 * share, 0.25)
     return Ending(LOCAL)

@@ -9,6 +9,7 @@ from dphi_mpi.methods.lower_bound import find_lower_bound
 from dphi_mpi.methods.policy import Policy
 
 GAP = 6e-4  # between the bounds; the rest of 1e-3 is spent on cost
+VANISHING = 1e-5  # a β this far below the first is zero but for rounding
 _ROUNDS = 100
 _DAMPING = 0.7
 
@@ -24,7 +25,7 @@ def search_margin(policy: Policy, gap: float = GAP) -> Iterator[Iterate]:
     yield best
     scaling, start, idle = pattern.identity(), best.beta, 0
     for _ in range(_ROUNDS):
-        if not best.beta > 1e-9 * start or idle > 12:
+        if not best.beta > VANISHING * start or idle > 12:
             return
         replies = policy.reply(scaling)
         landscape = d_step.landscape(policy.magnitude)

@@ -16,7 +16,8 @@ from dphi_mpi.problem.arrays import Floats
 
 _CHECK_EVERY = 10
 _RELAXATION = 1.6
-_DIVERGED = 1e12  # prices this many times the cost leave no digits to go on with
+_NEAR = 4e-3  # the relative error below which a steady estimate of the optimum is believed
+_DIVERGED = 1e7  # at prices this many times the cost, a stiffer γ would only lose digits
 
 
 class _Reading(NamedTuple):
@@ -54,20 +55,21 @@ class Iteration:
             if now.feasible and now.error <= room / 4:
                 splitting.update_columns(taps=taps)
                 return "solved"
-            settled = np.ptp(estimates[-2 - len(estimates) // 3 :]) <= room / 4
-            if settled and now.error <= 100 * room and rounds >= finish_at:
+            recent = estimates[-3 - len(estimates) // 3 :]
+            settled = len(recent) > 3 and np.ptp(recent) <= room / 4
+            if settled and now.error <= _NEAR * now.objective and rounds >= finish_at:
                 if self._finish(now.estimate, room, rounds, taps):
                     return "solved"
                 finish_at = 3 * rounds // 2
             prices = self.network.sum(self.bound.price.sum())
-            hopeless = rounds >= limit or not prices <= _DIVERGED * now.objective < math.inf
+            hopeless = rounds >= limit or not math.isfinite(prices + now.objective)
             if hopeless or rounds >= refute_at:
                 if self.refuter.refutes(splitting, self.scale, min(2 * rounds, limit)):
                     return "refuted"
                 refute_at = 2 * rounds
             if hopeless:
                 break
-            if rounds >= adapt_at:
+            if rounds >= adapt_at and prices <= _DIVERGED * now.objective:
                 # Aim as far inside the bound as the cost can afford at the present prices.
                 self.bound.radius = 1 - min(room / 4 / (prices or room), accuracy / 4)
                 self._adapt(now.error / now.objective, fresh=False)
