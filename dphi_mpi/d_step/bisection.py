@@ -11,7 +11,7 @@ from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
 from dphi_mpi.problem.arrays import Floats
 
 
-_NEAREST_ROUNDS = 1000  # staying near the last scaling is worth no more
+_NEAREST_ROUNDS = 600  # staying near the last scaling is worth no more
 
 
 def lift(landscape: Landscape, start: Floats, level: float, limit: float = math.inf) -> Scaled:
@@ -40,8 +40,12 @@ def nearest(landscape: Landscape, start: Floats, best: Scaled) -> Scaled:
     """
     if not best.beta > 0:
         return best
+    enough = best.beta * (1 + 2 * landscape.tolerance) + landscape.leeway
     near = lift(landscape, start, best.beta * (1 + landscape.tolerance / 4), _NEAREST_ROUNDS)
-    return near if near.beta <= best.beta * (1 + 2 * landscape.tolerance) else best
+    if near.beta > enough:
+        # At the least β the worst lines rise only linearly; a little below it, exponentially.
+        near = lift(landscape, near.scaling, 0.99 * best.beta, _NEAREST_ROUNDS)
+    return near if near.beta <= enough else best
 
 
 def minimize(landscape: Landscape, start: Floats) -> Scaled:

@@ -35,6 +35,7 @@ class Landscape:
         self.pattern, self.magnitude, self.observer = pattern, magnitude, observer
         self.network, self.halo, self.owned = pattern.network, pattern.halo, pattern.halo.owned
         self.tolerance, self.max_rounds = settings.scaling_tolerance, settings.max_rounds
+        self.leeway = 0.0  # how much β may be given up to stay near the last scaling
         self.largest = pattern.criterion == "nu"
         self._blocks = not np.array_equal(pattern.own, np.arange(self.owned))
         self._lines = np.empty(len(pattern.own))

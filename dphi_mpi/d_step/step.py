@@ -28,10 +28,12 @@ class DStep:
     def landscape(self, magnitude: Floats) -> Landscape:
         return Landscape(self.pattern, magnitude, self.settings.solver, self.observer)
 
-    def minimize(self, magnitude: Floats, start: Floats) -> Scaled:
-        """The least β for this M; never worse than that of `start`."""
+    def minimize(self, magnitude: Floats, start: Floats, leeway: float = 0.0) -> Scaled:
+        """The least β for this M, or up to `leeway` more; never worse than that of `start`."""
         with self.pattern.network.phase("d_step"):
-            return _MINIMIZERS[self._name].minimize(self.landscape(magnitude), start)
+            landscape = self.landscape(magnitude)
+            landscape.leeway = leeway
+            return _MINIMIZERS[self._name].minimize(landscape, start)
 
     def reach(self, magnitude: Floats, guess: Floats, beta: float) -> Scaled:
         """A scaling that meets `beta`, or else the best that is found. Its spread is bounded

@@ -6,6 +6,7 @@ import math
 from collections import deque
 from collections.abc import Generator, Iterator
 
+from dphi_mpi.methods.barrier import descend_inside
 from dphi_mpi.methods.descent import Effort, descend_cost
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
 from dphi_mpi.methods.local_search import search_locally
@@ -62,14 +63,14 @@ def cheapen(policy: Policy, start: Iterate, target: float, effort: Effort) -> It
     """From a policy's iterate within the target, ever cheaper ones in the workshop's terms."""
     workshop = policy.workshop
     if policy.step is workshop.phi_step:
-        yield from _from_scaling(policy.step, start.scaling, target, effort)
+        yield from descend_inside(policy, start.scaling, target, effort)
         return
     if workshop.columns_of_cost and workshop.settings.performance.norm == "h2":
         # L1 by way of L∞. Its own scaling is found afterwards, and needs some room; the less it
         # has, the more rounds that takes. So start with little, and give more if that fails.
         for room in _ROOMS:
             aim = max(target * (1 - room), (start.beta + target) / 2)
-            for cheapest in deque(_from_scaling(policy.step, start.scaling, aim, effort), maxlen=1):
+            for cheapest in deque(descend_inside(policy, start.scaling, aim, effort), maxlen=1):
                 yield (converted := policy.in_own_terms(cheapest, target))
                 if converted.beta <= target:
                     return

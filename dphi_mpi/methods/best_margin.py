@@ -34,7 +34,7 @@ def best_margin(workshop: Workshop) -> Iterates:
         ending = Ending("No local controller has a margin more than 0.1% larger.")
     elif best.beta <= VANISHING * start:
         # Step back to where β is more than rounding error, and so can be checked.
-        promised, ending = 10 * VANISHING * start, Ending("The least β is zero, or nearly so.")
+        promised, ending = 3 * VANISHING * start, Ending("The least β is zero, or nearly so.")
     else:
         return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
     for cheaper in cheapen(policy, best, promised, _EFFORT) if promised else ():

@@ -6,6 +6,7 @@ log v is, for each channel, the prices of the entries that read it less those of
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +18,8 @@ from dphi_mpi.phi_step.pattern import Pattern
 from dphi_mpi.phi_step.response import Failure, PhiStep, Response
 from dphi_mpi.problem.arrays import Floats, totals
 
-_MEMORY = 12
+_MEMORY = 20
+_TRIALS = 14
 _LONGEST = 0.7  # the most that one step moves a log
 
 
@@ -51,24 +53,15 @@ def descend_cost(
         typical = response.cost / network.sum(halo.owned)
         direction = _direction(pattern, slope, 1 / (load + 0.1 * typical), pairs)
         direction = direction.clip(-_LONGEST / length, _LONGEST / length)
-        if not (descent := network.sum(slope @ direction)) < 0:
+        step = _line_search(phi_step, scaling, response, bound, slope, length * direction, effort)
+        if step is None:
             if not pairs:
                 return
-            pairs.clear()
+            pairs.clear()  # the curvature may be stale; try the plain slope
+            length = 0.1
             continue
-        while True:
-            moved = scaling.copy()
-            moved[: halo.owned] *= np.exp(length * direction)
-            found = phi_step.solve(halo.spread(moved), bound, trial=True)
-            if (
-                not isinstance(found, Failure)
-                and found.cost <= response.cost + 1e-4 * length * descent
-            ):
-                break
-            length /= 3
-            if -length * descent < 0.02 * effort.settled * response.cost:
-                return
-        scaling, response = moved, found
+        share, scaling, response = step
+        length *= share
         yield Iterate(response, scaling, pattern.norm(response.magnitude, scaling))
         costs.append(response.cost)
         if response.price is None or (
@@ -80,6 +73,48 @@ def descend_cost(
         if (curvature := network.sum(move @ change)) > 0:
             pairs.append((move, change, curvature))
         length = min(1.0, 4 * length)
+
+
+def _line_search(
+    phi_step: PhiStep,
+    scaling: Floats,
+    response: Response,
+    bound: float,
+    slope: Floats,
+    move: Floats,
+    effort: Effort,
+) -> tuple[float, Floats, Response] | None:
+    """A share of the move that is cheaper, and if possible one where the slope has eased.
+
+    The cost is steep near an infeasible scaling. Only a step that runs into that wall shows BFGS
+    where it is, so the search lengthens as well as shortens.
+    """
+    pattern = phi_step.pattern
+    network, halo = pattern.network, pattern.halo
+    gain, longest = (
+        -network.sum(slope @ move),
+        _LONGEST / (network.max(abs(move).max(initial=0)) or 1),
+    )
+    share, low, high, best = 1.0, 0.0, math.inf, None
+    for _ in range(_TRIALS):
+        if not (share - low) * gain > 0.002 * effort.settled * response.cost:
+            break
+        moved = scaling.copy()
+        moved[: halo.owned] *= np.exp(share * move)
+        found = phi_step.solve(halo.spread(moved), bound, trial=True)
+        if isinstance(found, Failure) or found.cost > response.cost - 1e-4 * share * gain:
+            high = share
+        else:
+            low, best = share, (share, moved, found)
+            if (
+                found.price is None
+                or -network.sum(_slope(pattern, found.price)[0] @ move) < 0.9 * gain
+            ):
+                break
+        share = (
+            min(3 * share, longest) if math.isinf(high) else low + (high - low) / (2 if low else 3)
+        )
+    return best
 
 
 def _direction(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from dphi_mpi.d_step.propagation import sweep
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.lower_bound import find_lower_bound
 from dphi_mpi.methods.policy import Policy
@@ -50,4 +51,8 @@ def search_margin(policy: Policy, gap: float = GAP) -> Iterator[Iterate]:
             )
             scaling = landscape.bounded(pattern.halo.spread(scaling))
         else:
-            scaling = found.scaling
+            scaling = found.scaling.copy()
+            # The D step leaves lines with slack alone, but lowering them is what frees the others.
+            for _ in range(16 if progress < gap else 0):
+                sweep(landscape, scaling, best.beta)
+            landscape.bounded(scaling)

@@ -21,7 +21,7 @@ def minimize(
     while bound > 0:
         if isinstance(response := phi_step.solve(scaling, bound), Failure):
             return Ending.of(response, bound, first=math.isinf(bound))
-        scaling, beta = d_step.minimize(response.magnitude, start=scaling)
+        scaling, beta = d_step.minimize(response.magnitude, scaling, leeway=step / 10)
         yield Iterate(response, scaling, beta)
         bound = beta - step
     return WITHIN_A_STEP

@@ -52,6 +52,11 @@ class Policy:
     def magnitude(self) -> Floats:
         return (self.rows * self.step.factor)[self.step.of_g]
 
+    @property
+    def nominal_cost(self) -> float:
+        step = self.step
+        return step.network.sum(step.subproblems.nominal.cost @ step.columns.variance)
+
     def adopt(self, taps: Floats) -> None:
         columns, self.taps, self.rows = self.step.columns, taps, np.empty_like(self.rows)
         self.step.subproblems.measure(np.arange(columns.count), columns.start[:-1], taps, self.rows)

@@ -116,7 +116,7 @@ class LowerBound:
         reads *= view.enters[column, column]
         gradient = reads @ unit  # of ⟨λ, G[:, j]⟩ in the column's taps
         equations = self._patches.achievability(rows, free)
-        extent = float(np.linalg.norm((abs(reads) @ abs(unit))[free]))
+        extent = float(np.linalg.norm(abs(reads) @ abs(unit)))
         if not _in_row_space(equations, gradient[free], STATIONARITY * extent):
             self._flaws[_MOVING] = 1
         place = position(rows, stored.row)
