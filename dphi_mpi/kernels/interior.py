@@ -80,7 +80,7 @@ def carve_work(pool: Floats, used: int, stages: Stages, taps: int, groups: int) 
 
 @inner
 def _start(work: Work, ends: Ints, elastic: Lanes) -> Lanes:
-    """Returns the first s."""
+    """Returns the first s. The constants gave the fewest steps on rings and grids."""
     entry, group, g = work.entry, work.group, work.g
     stretch = level = lanes(0.0)
     for k in range(len(group)):
@@ -91,7 +91,7 @@ def _start(work: Work, ends: Ints, elastic: Lanes) -> Lanes:
         for p in range(len(g)):
             for i in range(ends[k], ends[k + 1]):
                 total += abs(g[p, i])
-        mu = where(elastic, 1.0 / stretch, 1.0)
+        mu = where(elastic, 1.0 / stretch, 0.15)
         room = (0.2 * larger(total - group[k, BOUND], 0.0) + 0.1) / count
         for p in range(len(g)):
             for i in range(ends[k], ends[k + 1]):
@@ -99,7 +99,7 @@ def _start(work: Work, ends: Ints, elastic: Lanes) -> Lanes:
                 entry[p, i, A], entry[p, i, B] = t - g[p, i], t + g[p, i]
                 entry[p, i, LAMBDA_A] = entry[p, i, LAMBDA_B] = 0.5 * mu
         over = total + room * count - group[k, BOUND]
-        group[k, MU], group[k, C] = mu, larger(-over, 0.1)
+        group[k, MU], group[k, C] = mu, larger(-over, 1e-3)
         level = larger(level, where(group[k, ELASTIC], over / group[k, ELASTIC], 0.0))
     return level
 
@@ -298,10 +298,11 @@ def interior_point(
         length = 1.0 / larger(worst, 1.0)
         shrink = 1.0 - length + length * length * products / gap
         # The gap must not outrun the residual, or the last steps are all rounding error.
-        target = larger(shrink * shrink * shrink * gap, 0.01 * tolerance * objective) / pairs
+        target = larger(shrink * shrink * shrink * gap, 0.2 * tolerance * objective) / pairs
         step_level = _direction(stages, work, ends, target, scratch)
         worst, _ = _step_length(work, ends, False)
-        length = where(going, smaller(0.995 / worst, 1.0), 0.0)
+        boldness = 0.999 if steps < 15 else 0.9  # steps right up to the boundary can go in circles
+        length = where(going, smaller(boldness / worst, 1.0), 0.0)
         _advance(work, length)
         level += where(length, length * step_level, 0.0)
     for p in range(len(work.entry)):

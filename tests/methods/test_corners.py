@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from benchmarks.central import CentralModel, d_step
+from dphi_mpi.plants.rings import ring
 from dphi_mpi.problem.arrays import sparse
 from tests.against_central import plants
 from tests.against_central.runs import outcome_of, solved
@@ -54,3 +56,18 @@ def test_a_cost_of_zero_needs_no_descent(method):
 def test_one_iteration_is_enough_for_a_method_with_one_step(method):
     outcome = outcome_of(plants.problem(plants.chain(3)), method, beta_max=9.0, max_iterations=1)
     assert outcome.status == "solved"
+
+
+def test_the_cost_falls_as_the_target_moves_away_from_the_best_margin():
+    problem = plants.problem(ring(10, 420, 3), "linf", horizon=30, performance={"input": 50})
+    targets = (4.05, 4.055, 4.06, 4.065, 4.1)
+    costs = [solved(problem, "best-cost", beta_max=target).cost for target in targets]
+    assert (np.diff(costs) < 0).all()
+    assert costs[2] < 1.05 * costs[-1]  # a descent that sticks to the wall ends 25% above
+
+
+def test_consensus_finds_the_best_scaling_of_a_long_cycle():
+    gains = np.random.default_rng(0).uniform(1, 4, 30)
+    problem = plants.problem(plants.dynamics(np.roll(np.diag(gains), 1, axis=0)))
+    _, best = d_step(CentralModel(problem).phi_step().magnitude, "nu")
+    assert solved(problem, "nominal").beta == pytest.approx(best, rel=1e-3)
