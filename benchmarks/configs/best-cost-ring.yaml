@@ -7,5 +7,5 @@ problem:
   performance: {input: 50}
   uncertainty: {criterion: nu, input: 1}
 criteria: [nu, l1, linf]
-shared: 3
+shared: 6
 beyond: 4

@@ -84,7 +84,7 @@ def _optimality(method: str, lower_bound: float | None) -> list[str]:
     if method == "best-cost":
         return ["The cost is a local optimum: another scaling may be cheaper at this margin."]
     if method == "best-margin" and lower_bound is None:
-        return ["The columns are coupled, so this is a local search: a better margin may exist."]
+        return ["With no lower bound, this is only a local search: a better margin may exist."]
     if method in ("minimize", "randomize"):
         return ["This method is a local search; `best-margin` looks for the best margin."]
     return []

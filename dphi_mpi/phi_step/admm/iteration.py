@@ -63,7 +63,9 @@ class Iteration:
                 finish_at = 3 * rounds // 2
             prices = self.network.sum(self.bound.price.sum())
             hopeless = rounds >= limit or not math.isfinite(prices + now.objective)
-            if hopeless or rounds >= refute_at:
+            # Early on, a proof is only worth seeking if the two sides are still far apart.
+            suspect = rounds >= 200 or now.error > 0.1 * now.objective
+            if hopeless or (suspect and rounds >= refute_at):
                 if self.refuter.refutes(splitting, self.scale, min(2 * rounds, limit)):
                     return "refuted"
                 refute_at = 2 * rounds

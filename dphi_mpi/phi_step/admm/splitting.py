@@ -53,11 +53,13 @@ class Splitting:
 
     def copies(self, y: Floats) -> Floats:
         """Outputs as a state."""
-        parts = []
-        for term, root in zip(self.terms, self.roots, strict=True):
+        state = np.empty_like(self.state)
+        for term, root, share in zip(self.terms, self.roots, self.shares, strict=True):
             row, slot, value = term.product.copies
-            parts.append(root[slot] * value[:, None] * y[row])
-        return np.concatenate(parts)
+            part = y.take(row, axis=0, out=state[share], mode="clip")
+            part *= root.take(slot, axis=0)
+            part *= value[:, None]
+        return state
 
     def pull(self, state: Floats) -> Floats:
         """The transpose of `copies`."""
