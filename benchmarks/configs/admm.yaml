@@ -22,6 +22,7 @@ series:
     solver: central
     set: *output
     vary: {plant.tiled_ring.nodes: [10, 20, 50]}
+repeats: 3
 columns: [seconds, setup_seconds, phi_seconds, clarabel_seconds, us_per_node_round, rounds, memory_mb, kb_per_node]
 targets:
   - {what: "L1 at 1,000 nodes: times faster", figure: phi_seconds, of: l1 central@1000, over: l1@1000, at_least: 30}

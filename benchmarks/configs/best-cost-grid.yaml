@@ -6,5 +6,5 @@ problem:
   locality: {hops: 2}
   uncertainty: {criterion: nu, input: 1}
 criteria: [nu, linf]
-shared: 2
+shared: 5
 beyond: 3

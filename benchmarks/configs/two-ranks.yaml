@@ -17,6 +17,7 @@ series:
       performance: {}
       algorithm: {method: minimize, max_iterations: 30}
     vary: {ranks: [1, 2]}
+repeats: 3
 columns: [seconds, setup_seconds, phi_seconds, d_share, memory_mb]
 targets:
   - {what: "ring: times faster", figure: seconds, of: ring@1, over: ring@2, at_least: 1.8}
