@@ -10,7 +10,6 @@ import numpy as np
 from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
 from dphi_mpi.problem.arrays import Floats
 
-
 _NEAREST_ROUNDS = 600  # staying near the last scaling is worth no more
 
 

@@ -56,7 +56,7 @@ class _Barrier:
 def descend_inside(
     policy: Policy, scaling: Floats, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
-    """Ever cheaper iterates of the policy's Φ step, from a scaling at which the bound can be met."""
+    """Ever cheaper iterates of the policy's Φ step, from a scaling that allows the bound."""
     step, pattern = policy.step, policy.pattern
     if isinstance(response := step.solve(scaling, bound), Failure):
         return

@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 
 from dphi_mpi.methods.barrier import descend_inside
 from dphi_mpi.methods.descent import Effort, descend_cost
-from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
+from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
 from dphi_mpi.methods.local_search import search_locally
 from dphi_mpi.methods.margin_search import search_margin
 from dphi_mpi.methods.policy import Policy, has_independent_margin
@@ -75,7 +75,7 @@ def cheapen(policy: Policy, start: Iterate, target: float, effort: Effort) -> It
                 if converted.beta <= target:
                     return
             if aim > target * (1 - room):
-                return
+                break
         return
     scaling = policy.in_own_terms(start, target).scaling
     yield from _from_scaling(workshop.phi_step, scaling, target, effort)
@@ -91,14 +91,10 @@ def _from_scaling(
 
 def _coupled(workshop: Workshop, target: float) -> Iterates:
     step = workshop.settings.algorithm.beta_step
-    iterates = search_locally(workshop.phi_step, workshop.d_step, step)
-    while True:
-        try:
-            iterate = next(iterates)
-        except StopIteration as stop:
-            ending: Ending = stop.value
-            return ending
+    search = Followed(search_locally(workshop.phi_step, workshop.d_step, step))
+    for iterate in search:
         yield iterate
         if iterate.beta <= target:
             yield from _from_scaling(workshop.phi_step, iterate.scaling, target, _EFFORT)
             return _DONE
+    return search.ending

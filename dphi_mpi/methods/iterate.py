@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -58,3 +58,15 @@ class Ending:
 
 
 Iterates: TypeAlias = Generator[Iterate, None, Ending]
+
+
+class Followed:
+    """A loop's iterates for a `for` statement, with its `ending` once they have run out."""
+
+    ending: Ending
+
+    def __init__(self, iterates: Iterates) -> None:
+        self._iterates = iterates
+
+    def __iter__(self) -> Iterator[Iterate]:
+        self.ending = yield from self._iterates

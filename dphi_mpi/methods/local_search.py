@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dphi_mpi.d_step.step import DStep
 from dphi_mpi.methods.descent import Effort, descend_cost
-from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
+from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
 from dphi_mpi.methods.minimize import minimize
 from dphi_mpi.phi_step.response import Failure, PhiStep
 
@@ -19,16 +19,11 @@ def search_locally(phi_step: PhiStep, d_step: DStep, step: float) -> Iterates:
     Algorithm 1 stops at a scaling that suits the last controller and leaves no room for the next.
     Moving the scaling to lower the cost leads away from that wall, as the cost is steep there.
     """
-    last, iterates = None, minimize(phi_step, d_step, step)
-    while True:
-        try:
-            last = next(iterates)
-        except StopIteration as stop:
-            if last is None:
-                ending: Ending = stop.value
-                return ending
-            break
+    last, first_part = None, Followed(minimize(phi_step, d_step, step))
+    for last in first_part:
         yield last
+    if last is None:
+        return first_part.ending
     scaling, beta, start = last.scaling, last.beta, last.beta
     share = min(step / (beta or 1.0), 0.5) / 2
     while share >= _FINEST and beta > 1e-6 * start:

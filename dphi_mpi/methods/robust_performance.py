@@ -10,7 +10,7 @@ import numpy as np
 
 from dphi_mpi.methods.best_cost import reach_margin
 from dphi_mpi.methods.gain import Gain, Gains, resolvent
-from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
+from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
 from dphi_mpi.methods.local_search import LOCAL, search_locally
 from dphi_mpi.methods.minimize import minimize
 from dphi_mpi.methods.policy import Policy, has_independent_margin
@@ -37,7 +37,7 @@ def robust_performance(workshop: Workshop) -> Iterates:
     policy.adopt(stable.response.taps.whole())
     if workshop.criterion == "linf":
         yield from _by_columns(policy, gains)
-        return Ending("No local controller has a worst gain more than 0.1% smaller.")
+        return Ending("No column can lower its share of the worst gain any further.")
     yield from _by_rows(policy, gains)
     return Ending("A row's gain depends on all columns, so this is a local optimum.")
 
@@ -123,18 +123,12 @@ def _by_rows(policy: Policy, gains: Gains) -> Iterator[Iterate]:
 
 def _coupled(workshop: Workshop, gains: Gains) -> Iterates:
     step, stable = workshop.settings.algorithm.beta_step, False
-    iterates = search_locally(workshop.phi_step, workshop.d_step, step)
-    while True:
-        try:
-            iterate = next(iterates)
-        except StopIteration as stop:
-            ending: Ending = stop.value
-            if stable or ending.reason != LOCAL:
-                return ending
-            return Ending(
-                f"No controller was found that is stable for this size. {LOCAL}",
-                Status.TARGET_MISSED,
-            )
+    search = Followed(search_locally(workshop.phi_step, workshop.d_step, step))
+    for iterate in search:
         gain = gains.of(iterate).worst
         stable |= math.isfinite(gain)
         yield replace(iterate, worst_gain=gain)
+    if stable or search.ending.reason != LOCAL:
+        return search.ending
+    reason = f"No controller was found that is stable for this size. {LOCAL}"
+    return Ending(reason, Status.TARGET_MISSED)

@@ -103,6 +103,7 @@ class RowColumnAdmm:
             self.bound.weight = self.pattern.weights(scaling) / (1e8 * loose or 1.0)
         else:
             self.bound.weight = self.pattern.weights(scaling) / bound
+        # At the default tolerance, about half of what is promised: 1e-3, 1e-6 and 1e-4.
         accuracy = self.settings.tolerance * (
             600 if isinstance(self.cost_term, Level) else 0.5 if math.isinf(bound) else 50
         )
