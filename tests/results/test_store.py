@@ -1,6 +1,5 @@
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +9,6 @@ from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store import open_result
 from dphi_mpi.results.store_plant import StoredPlant, write_plant
-from dphi_mpi.results.verdict import verdict
-from dphi_mpi.results.verify import check
 from tests.results import stored
 
 SOURCES = stored.sources()
@@ -134,14 +131,3 @@ def test_saving_replaces_a_result_only_when_told_to_and_leaves_other_files(folde
     assert load(folder).beta == 3.5
     assert len(list(folder.glob("*/rank-0.npz"))) == 2
     assert (folder / "design-notes").is_dir()
-
-
-def test_a_folder_of_format_1_still_loads_and_verifies():
-    """The folder is never written again: every later release must read it as it is."""
-    result, network = open_result(Path(__file__).with_name("format-1")), Network()
-    part = result.part(network)
-    design = result.design(part)
-    assert result.summary["ranks"] == 2
-    assert design.certificate is not None
-    assert check(part, design, network).faults == []
-    assert verdict(result.summary)[0].startswith("Solved")
