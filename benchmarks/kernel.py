@@ -66,11 +66,11 @@ def _quickest(action: Callable[[], object], repeats: int = 5) -> float:
 
 
 def _race(active: ActiveColumns, sample: int) -> Row:
-    request, ours, theirs = active.request, active.again(), active.request.blank(active.columns)
-    count, tolerance = len(request.listed), active.columns.stacked.settings.solver.tolerance
+    batch, ours, theirs = active.batch, active.again(), active.batch.blank(active.columns)
+    count, tolerance = len(batch.listed), active.columns.stacked.settings.solver.tolerance
     seconds, solved = [], []
     for position in np.unique(np.linspace(0, count - 1, sample).astype(int)):
-        program = Program(active.columns, request, position, active.nominal_cost[position])
+        program = Program(active.columns, batch, position, active.nominal_cost[position])
         solver = prepare(program, tolerance)
         solver.settings.eps_abs, solver.settings.eps_rel = 1e-8, 1e-9  # PIQP's defaults
         seconds.append(_quickest(solver.solve, 3))

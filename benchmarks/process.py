@@ -107,12 +107,12 @@ class Runner:
                         for member in reversed(family):
                             member.kill()
 
-        watcher = threading.Thread(target=watch, daemon=True)
-        watcher.start()
+        observer = threading.Thread(target=watch, daemon=True)
+        observer.start()
         child.communicate()  # unlike psutil's wait, this does not poll
         seconds = time.perf_counter() - start
         ended.set()
-        watcher.join()
+        observer.join()
         if seconds > self.timeout:
             raise NotMeasured(f"stopped after {self.timeout:g} s")
         return seconds, max(samples)

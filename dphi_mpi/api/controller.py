@@ -12,10 +12,10 @@ from dphi_mpi.api.job import joined
 from dphi_mpi.control.realisation import Agent
 from dphi_mpi.control.state_space import state_space
 from dphi_mpi.control.trajectory import gathered
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse
 from dphi_mpi.problem.design import Design
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 
 MOST_DENSE_STATES = 10_000  # 800 MB
@@ -39,9 +39,13 @@ class Controller:
     """
 
     def __init__(
-        self, part: Part, design: Design, network: Network, taps: Callable[[Any], list[Sparse]]
+        self,
+        part: LocalProblem,
+        design: Design,
+        comm: Communicator,
+        taps: Callable[[Any], list[Sparse]],
     ) -> None:
-        self._agent, self._network, self._taps = Agent(part, design, network), network, taps
+        self._agent, self._comm, self._taps = Agent(part, design, comm), comm, taps
         measured, actuated = self._agent.wiring.measured, self._agent.wiring.actuated
         self._sizes = part.sizes[measured], part.sizes[actuated]
         self.sensors: Ints = part.ids[measured][part.owned(measured)]
@@ -49,10 +53,10 @@ class Controller:
 
     def step(self, y: ArrayLike) -> Floats:
         """The input u(t) for the measurement y(t). Call it once per time step."""
-        if self._network.size > 1:
+        if self._comm.size > 1:
             joined("Controller.step")
         own = self._agent.step(_reading(y, self._sizes[0])[self.sensors])
-        u = gathered(self._network, self.actuators, own, self._sizes[1])
+        u = gathered(self._comm, self.actuators, own, self._sizes[1])
         return u[:, None] if np.ndim(y) == 2 else u
 
     def step_local(self, y: ArrayLike) -> Floats:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import atexit
 from functools import cache
 
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import running_mpi
-from dphi_mpi.network.group import Network
 from dphi_mpi.network.launch import world
 from dphi_mpi.problem.status import InputError
 
@@ -22,7 +22,7 @@ def rank() -> int:
     return _everyone().rank
 
 
-def joined(call: str) -> Network:
+def joined(call: str) -> Communicator:
     """All ranks, once each has come to this same call.
 
     `if rank() == 0: result.save(...)` is an easy slip, and would otherwise wait for ever.
@@ -37,11 +37,11 @@ def joined(call: str) -> Network:
     return world()
 
 
-def _everyone() -> Network:
-    network = world()
-    if network.size > 1:
+def _everyone() -> Communicator:
+    comm = world()
+    if comm.size > 1:
         _leave_together()
-    return network
+    return comm
 
 
 @cache

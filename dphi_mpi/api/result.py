@@ -20,11 +20,11 @@ from dphi_mpi.control.scenario import Delta, Disturbance, Scenario
 from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.control.taps import KIND, Entries, block_taps
 from dphi_mpi.control.trajectory import Trajectory, gathered, record
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import all_or_none, together
-from dphi_mpi.network.group import Network
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.design import Design, Step
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.store import open_result, save_result
 from dphi_mpi.results.verdict import verdict
@@ -48,9 +48,9 @@ class Result:
         summary: all that goes into summary.json, with times and traffic.
     """
 
-    def __init__(self, part: Part, design: Design | None, summary: dict[str, Any]) -> None:
+    def __init__(self, part: LocalProblem, design: Design | None, summary: dict[str, Any]) -> None:
         self._part, self._design, self._summary = part, design, summary
-        self._neighbourhood: Network | None = None
+        self._neighbourhood: Communicator | None = None
         self.status = Status(summary["status"])
         self.message: str = summary["message"]
         self.beta: float | None = summary["beta"]
@@ -65,11 +65,11 @@ class Result:
 
     def controller(self) -> Controller:
         """A new controller, at rest."""
-        network, design = joined("Result.controller"), self._found()
+        comm, design = joined("Result.controller"), self._found()
         if self._neighbourhood is None:
-            network.connect(np.unique(self._part.owner))
-            self._neighbourhood = network
-        with all_or_none(network):
+            comm.connect(np.unique(self._part.owner))
+            self._neighbourhood = comm
+        with all_or_none(comm):
             return Controller(self._part, design, self._neighbourhood, self.taps)
 
     def taps(self, block: Literal["xw", "uw", "xv", "uv"], *, local: bool = False) -> list[Sparse]:
@@ -85,7 +85,7 @@ class Result:
         array([[-0.5,  0. ],
                [-1. , -2. ]])
         """
-        network = Network() if local else joined(f"Result.taps({block!r})")
+        comm = Communicator() if local else joined(f"Result.taps({block!r})")
         part, design, settings = self._part, self._found(), self._part.problem.settings
         if block not in settings.blocks:
             raise InputError(
@@ -94,15 +94,15 @@ class Result:
             )
         rows, columns = (KIND[signal] for signal in block)
         row, column, taps = block_taps(part, design, block)
-        shares = network.gather(Entries(part.ids[rows][row], part.ids[columns][column], taps))
+        shares = comm.gather(Entries(part.ids[rows][row], part.ids[columns][column], taps))
         whole = Entries.joined(shares, settings.horizon + 1)
         return whole.matrices((part.sizes[rows], part.sizes[columns]))
 
     def scaling(self) -> Floats:
         """The diagonal of the D for which ‖D M D⁻¹‖ is `beta`, one entry per channel of Δ."""
-        network, part = joined("Result.scaling"), self._part
+        comm, part = joined("Result.scaling"), self._part
         own = self._found().scaling.copy()
-        return gathered(network, part.ids["z"][part.owned("z")], own, part.sizes["z"])
+        return gathered(comm, part.ids["z"][part.owned("z")], own, part.sizes["z"])
 
     def simulate(
         self,
@@ -131,15 +131,15 @@ class Result:
         >>> [result.simulate(delta="worst", fraction=share).diverged for share in (0.95, 2)]
         [False, True]
         """
-        with self._connected("Result.simulate") as network:
+        with self._connected("Result.simulate") as comm:
             scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed)
-            return record(Simulation(self._part, self._found(), network, scenario), signals=signals)
+            return record(Simulation(self._part, self._found(), comm, scenario), signals=signals)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a result folder, as `dphi run` does. Each rank writes its own part."""
-        with all_or_none(network := joined("Result.save")):
+        with all_or_none(comm := joined("Result.save")):
             folder = Path(folder).expanduser()
-            save_result(folder, self._part, self._design, self._summary, network, overwrite)
+            save_result(folder, self._part, self._design, self._summary, comm, overwrite)
 
     def __repr__(self) -> str:
         if self._design is None:
@@ -152,23 +152,23 @@ class Result:
         return self._design
 
     @contextmanager
-    def _connected(self, call: str) -> Iterator[Network]:
-        with all_or_none(network := joined(call)):
-            network.connect(np.unique(self._part.owner))
+    def _connected(self, call: str) -> Iterator[Communicator]:
+        with all_or_none(comm := joined(call)):
+            comm.connect(np.unique(self._part.owner))
             try:
-                yield network
+                yield comm
             finally:
-                network.disconnect()
+                comm.disconnect()
 
 
 def load(folder: PathLike) -> Result:
     """The result in a folder, whatever number of ranks wrote it. Each rank reads its share."""
-    with all_or_none(network := joined("load")):
-        with together(network):
+    with all_or_none(comm := joined("load")):
+        with together(comm):
             stored = open_result(Path(folder).expanduser())
-        part = stored.part(network)
-        network.disconnect()
-        with together(network):
+        part = stored.part(comm)
+        comm.disconnect()
+        with together(comm):
             design = in_memory(stored.design(part))
     return Result(part, design, stored.summary)
 
@@ -185,10 +185,10 @@ def write_report(folders: PathLike | Sequence[PathLike], out: PathLike | None = 
     """Write the page of `dphi report` for one or more result folders, and return its path."""
     listed = [folders] if isinstance(folders, str | os.PathLike) else folders
     page = Path()
-    with all_or_none(network := joined("write_report")), together(network):
-        if network.rank == 0:
+    with all_or_none(comm := joined("write_report")), together(comm):
+        if comm.rank == 0:
             from dphi_mpi.report import page as pages
 
             paths = [Path(folder).expanduser() for folder in listed]
             page = pages.write_report(paths, None if out is None else Path(out).expanduser())
-    return network.broadcast(page)
+    return comm.broadcast(page)

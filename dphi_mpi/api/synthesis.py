@@ -113,13 +113,13 @@ def synthesize(
     solved: margin 0.18 at cost 1124.65
     """
     keywords = dict(locals())
-    network = joined("synthesize")
-    with network.phase("set-up"), together(network):
+    comm = joined("synthesize")
+    with comm.phase("set-up"), together(comm):
         source, resolved = _checked(plant, keywords)
     try:
         finished = run(
             source,
-            network,
+            comm,
             out=None if out is None else Path(out).expanduser(),
             resolved=resolved,
             resume=resume,
@@ -128,7 +128,7 @@ def synthesize(
             verbose=verbose,
         )
     finally:
-        network.disconnect()
+        comm.disconnect()
     design = finished.outcome.design
     return Result(finished.part, in_memory(design) if resume else design, finished.summary)
 

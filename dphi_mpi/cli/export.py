@@ -14,12 +14,12 @@ def command(
 ) -> None:
     """Write a controller's taps and scaling as plain arrays, for NumPy, MATLAB or Octave."""
     from dphi_mpi.cli.verify import stored_design
+    from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.network.environment import launched
-    from dphi_mpi.network.group import Network
     from dphi_mpi.results.export import export
 
     if (launch := launched()) and launch.rank > 0:
         return
-    _, part, design = stored_design(folder, Network())
+    _, part, design = stored_design(folder, Communicator())
     export(part.problem, design, file)
     print(f"Wrote {file}")

@@ -10,7 +10,7 @@ from dphi_mpi.network.spawn import follow_parent, spawn
 from dphi_mpi.problem.status import InputError
 
 if TYPE_CHECKING:
-    from dphi_mpi.network.group import Network
+    from dphi_mpi.network.communicator import Communicator
 
 RANKS_HELP = "Start N MPI ranks. Not needed under mpirun or srun."
 
@@ -21,16 +21,16 @@ def start_ranks(ranks: int | None) -> None:
         sys.exit(spawn(ranks, [sys.executable, "-P", "-m", "dphi_mpi", *sys.argv[1:]]))
 
 
-def join(ranks: int | None) -> Network:
+def join(ranks: int | None) -> Communicator:
     """The network to work on, after `start_ranks`."""
     start_ranks(ranks)
     from dphi_mpi.network.launch import world
 
-    network = world()
-    if ranks not in (None, network.size):
+    comm = world()
+    if ranks not in (None, comm.size):
         raise InputError(
-            f"--ranks {ranks}: a launcher has already started {network.size} ranks; drop the flag"
+            f"--ranks {ranks}: a launcher has already started {comm.size} ranks; drop the flag"
         )
-    if network.rank == 0 and network.size > 1:
+    if comm.rank == 0 and comm.size > 1:
         follow_parent()
-    return network
+    return comm

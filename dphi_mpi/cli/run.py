@@ -72,19 +72,19 @@ def command(
     start_ranks(ranks)
     started = time.perf_counter()
     with Signals(impatient=True) as signals:
-        network = join(ranks)
-        with network.phase("start-up"):
+        comm = join(ranks)
+        with comm.phase("start-up"):
             from dphi_mpi.cli.config import load_config
             from dphi_mpi.driver.run import run
-        with network.phase("set-up"), together(network):
+        with comm.phase("set-up"), together(comm):
             loaded = load_config(config, overrides)
         if out is None:
-            with together(network):
-                out = default_folder(config, resume or overwrite) if network.rank == 0 else Path()
-            out = network.broadcast(out)
+            with together(comm):
+                out = default_folder(config, resume or overwrite) if comm.rank == 0 else Path()
+            out = comm.broadcast(out)
         finished = run(
             loaded.source,
-            network,
+            comm,
             out=out,
             resolved=loaded.resolved,
             resume=resume,

@@ -52,7 +52,7 @@ def command(
     ranks: Ranks = None,
 ) -> None:
     """Run the controller against the plant, with each rank as the agent of its own nodes."""
-    network = join(ranks)
+    comm = join(ranks)
     from dphi_mpi.cli.verify import stored_design
     from dphi_mpi.control.scenario import Scenario
     from dphi_mpi.control.simulation import Simulation
@@ -60,17 +60,17 @@ def command(
     from dphi_mpi.network.failure import together
 
     scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed)
-    speaks = network.rank == 0
-    with together(network):
+    speaks = comm.rank == 0
+    with together(comm):
         if out is not None and speaks:
             _check_target(out)
-    _, part, design = stored_design(folder, network)
-    simulation = Simulation(part, design, network, scenario)
+    _, part, design = stored_design(folder, comm)
+    simulation = Simulation(part, design, comm, scenario)
     table = _table(simulation, design.beta) if speaks else None
     trajectory = record(simulation, signals=out is not None, watch=table)
     if speaks:
         print(f"\n{_conclusion(trajectory, part.problem.settings.horizon)}")
-    with together(network):
+    with together(comm):
         if out is not None and speaks:
             _write(out, trajectory)
 

@@ -11,9 +11,9 @@ from dphi_mpi.cli.ranks import Ranks, join
 from dphi_mpi.problem.status import InputError, Status
 
 if TYPE_CHECKING:
-    from dphi_mpi.network.group import Network
+    from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.problem.design import Design
-    from dphi_mpi.problem.part import Part
+    from dphi_mpi.problem.local_problem import LocalProblem
     from dphi_mpi.problem.settings import Settings
     from dphi_mpi.results.verify import Verification
 
@@ -23,13 +23,13 @@ def command(
     ranks: Ranks = None,
 ) -> None:
     """Recompute the residual, locality, β and cost of a result from its taps and plant."""
-    network = join(ranks)
+    comm = join(ranks)
     from dphi_mpi.results.verify import check
 
-    summary, part, design = stored_design(folder, network)
-    found, settings = check(part, design, network), part.problem.settings
+    summary, part, design = stored_design(folder, comm)
+    found, settings = check(part, design, comm), part.problem.settings
     faults = found.faults + _false_claims(summary, settings, found)
-    if network.rank == 0:
+    if comm.rank == 0:
         for name, value in _figures(found, settings).items():
             print(f"{name:<19}{value}")
         print(
@@ -40,15 +40,15 @@ def command(
     raise typer.Exit(1 if faults else 0)
 
 
-def stored_design(folder: Path, network: Network) -> tuple[dict[str, Any], Part, Design]:
+def stored_design(folder: Path, comm: Communicator) -> tuple[dict[str, Any], LocalProblem, Design]:
     """A result's summary, and this rank's share of its problem and controller. Collective."""
     from dphi_mpi.network.failure import together
     from dphi_mpi.results.store import open_result
 
-    with together(network):
+    with together(comm):
         result = open_result(folder)
-    part = result.part(network)
-    with together(network):
+    part = result.part(comm)
+    with together(comm):
         design = result.design(part)
     if design is None:
         raise InputError(f"{folder} holds no controller: its status is {result.summary['status']}")

@@ -6,23 +6,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.control.taps import Entries
-from dphi_mpi.network.group import Network, Operation
+from dphi_mpi.network.communicator import Communicator, Operation
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, Ints, entry_rows, offsets
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES
-from dphi_mpi.problem.part import Part
 
 
 class Signal:
     """This rank's own x, u, v or z, followed by those of its neighbours' that it uses."""
 
-    def __init__(self, part: Part, network: Network, kind: str, used: Ints) -> None:
+    def __init__(self, part: LocalProblem, comm: Communicator, kind: str, used: Ints) -> None:
         named = np.union1d(part.owned(kind), used)
-        self._halo = Halo(network, part.ids[kind][named], part.owners(kind)[named])
+        self._halo = Halo(comm, part.ids[kind][named], part.owners(kind)[named])
         self.owned, self.size = self._halo.owned, self._halo.size
         self.keys: Ints = self._halo.keys
         self.slots: Ints = self._halo.index[np.searchsorted(named, used)]  # of each used one
-        self._travels = network.any(self.size > self.owned)
+        self._travels = comm.any(self.size > self.owned)
 
     def spread(self, own: Floats) -> Floats:
         """The value of every slot, given the owned ones."""
@@ -46,9 +46,11 @@ class Filter:
     that holds whole rows listens to theirs. Either way a step takes one exchange.
     """
 
-    def __init__(self, part: Part, network: Network, kinds: str, entries: Entries) -> None:
-        self._out = Signal(part, network, kinds[0], entries.row)
-        self._in = Signal(part, network, kinds[1], entries.column)
+    def __init__(
+        self, part: LocalProblem, comm: Communicator, kinds: str, entries: Entries
+    ) -> None:
+        self._out = Signal(part, comm, kinds[0], entries.row)
+        self._in = Signal(part, comm, kinds[1], entries.column)
         taps = entries.taps if entries.taps.shape[1] else np.zeros((len(entries.row), 1))
         lags = taps.shape[1]
         order = np.argsort(self._out.slots, kind="stable")
@@ -62,12 +64,12 @@ class Filter:
         self._lags = lags
 
     @classmethod
-    def of_matrix(cls, part: Part, network: Network, name: str) -> Filter:
+    def of_matrix(cls, part: LocalProblem, comm: Communicator, name: str) -> Filter:
         """One of the problem's matrices, as a filter without memory."""
         kinds, owned = SHAPES[name], part.owned(SHAPES[name][0])
         rows = part.problem.matrices[name][owned]
         entries = Entries(owned[entry_rows(rows)], rows.indices, rows.data[:, None])
-        return cls(part, network, kinds, entries)
+        return cls(part, comm, kinds, entries)
 
     def __call__(self, own: Floats) -> Floats:
         if self._lags > 1:

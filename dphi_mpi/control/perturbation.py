@@ -10,11 +10,11 @@ import numpy as np
 from dphi_mpi.control import draws
 from dphi_mpi.control.filters import Signal
 from dphi_mpi.control.taps import Entries, loop_terms
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Bools, Floats, Ints
 from dphi_mpi.problem.design import Design
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 
 Perturbation: TypeAlias = Callable[[Floats, int], Floats]  # owned z and the step, to owned q
 
@@ -42,11 +42,11 @@ class WorstCase:
     grow without bound if gain · ρ(M) > 1.
     """
 
-    def __init__(self, part: Part, design: Design, network: Network, gain: float) -> None:
-        self._network, self._gain = network, gain
-        row, column, taps = _whole_entries(part, design, network)
-        self._rows = Signal(part, network, "z", row)
-        self._columns = Signal(part, network, "z", column)
+    def __init__(self, part: LocalProblem, design: Design, comm: Communicator, gain: float) -> None:
+        self._comm, self._gain = comm, gain
+        row, column, taps = _whole_entries(part, design, comm)
+        self._rows = Signal(part, comm, "z", row)
+        self._columns = Signal(part, comm, "z", column)
         self._negative = taps < -ROUNDING * abs(taps).max(axis=1, keepdims=True)
         self._lags = taps.shape[1]
         self._peak = np.zeros(self._rows.owned)
@@ -73,7 +73,7 @@ class WorstCase:
         """A maximal set of rows that share no channel, by Luby's method."""
         priority = self._waited + self._tie_break
         served, waiting = np.zeros(len(priority), bool), np.ones(len(priority), bool)
-        while self._network.any(waiting.any()):
+        while self._comm.any(waiting.any()):
             won = waiting & (priority >= self._largest_rival(priority * waiting))
             served |= won
             waiting &= ~won & (self._largest_rival(won.astype(float)) == 0)
@@ -88,13 +88,13 @@ class WorstCase:
         return values
 
 
-def _whole_entries(part: Part, design: Design, network: Network) -> Entries:
+def _whole_entries(part: LocalProblem, design: Design, comm: Communicator) -> Entries:
     """The non-zero entries of G to which this rank adds, with the other ranks' terms added in."""
     lags = part.problem.settings.horizon + 1
     row, column, taps = Entries.joined(loop_terms(part, design), lags).summed()
     channel = part.ids["z"]
     keys = channel[row] * part.sizes["z"] + channel[column]
-    halo = Halo(network, keys, part.owners("z")[column])
+    halo = Halo(comm, keys, part.owners("z")[column])
     total = np.zeros((halo.size, lags))
     total[halo.index] = taps
     taps = halo.spread(halo.collect(total))[halo.index]

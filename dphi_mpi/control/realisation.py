@@ -17,10 +17,10 @@ import numpy as np
 
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.control.taps import KIND, Entries, block_taps
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Design
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 
 
 class Path(NamedTuple):
@@ -61,13 +61,13 @@ WIRING = {
 class Agent:
     """The controllers of one rank's nodes. All ranks step together."""
 
-    def __init__(self, part: Part, design: Design, network: Network) -> None:
+    def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
         self.wiring = wiring = WIRING[part.problem.settings.feedback]
         self._filters: list[Filter] = []
 
         def built(path: Path) -> Filter:
             entries = path.cut(block_taps(part, design, path.block))
-            self._filters.append(Filter(part, network, path.kinds, entries))
+            self._filters.append(Filter(part, comm, path.kinds, entries))
             return self._filters[-1]
 
         self._echo = built(wiring.echo)

@@ -12,10 +12,10 @@ from dphi_mpi.control import draws, perturbation
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.control.realisation import Agent
 from dphi_mpi.control.scenario import Scenario
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Ints
 from dphi_mpi.problem.design import Design
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 
 DIVERGED = 1e6  # times the largest state of the first horizon
@@ -38,23 +38,25 @@ class Simulation:
     State feedback reads y = x. Under full control u adds to the state itself, and z = Hx x.
     """
 
-    def __init__(self, part: Part, design: Design, network: Network, scenario: Scenario) -> None:
+    def __init__(
+        self, part: LocalProblem, design: Design, comm: Communicator, scenario: Scenario
+    ) -> None:
         settings = part.problem.settings
         scenario.check(settings)
-        self.part, self.network, self.scenario = part, network, scenario
+        self.part, self.comm, self.scenario = part, comm, scenario
         self.steps = scenario.length(settings)
         self.size = scenario.delta_size(design.beta)
         self.node = self._hit_node()
         self.diverged = False
-        self.agent = Agent(part, design, network)
+        self.agent = Agent(part, design, comm)
         self._delta = self._perturbation(design)
         self._sensed = settings.feedback != "state"
         self._actuated = settings.feedback != "full-control"
         names = ["A", "Hx", "Ew"] + ["C", "Ev"] * self._sensed + ["B", "Hu"] * self._actuated
         self._matrices = {
-            name: Filter.of_matrix(part, network, name)
+            name: Filter.of_matrix(part, comm, name)
             for name in names
-            if name in ("A", "B", "C", "Hx") or network.any(part.problem.matrices[name].nnz > 0)
+            if name in ("A", "B", "C", "Hx") or comm.any(part.problem.matrices[name].nnz > 0)
         }
         self._deviation = {
             kind: np.sqrt(part.problem.matrices[weight].diagonal()[part.owned(kind)])
@@ -73,7 +75,7 @@ class Simulation:
         for step in range(self.steps):
             with np.errstate(over="ignore", invalid="ignore"):
                 u, z, q, following = self._advance(x, z, step)
-            peak_x, peak_u = self.network.reduce([_peak(x), _peak(u)], "max").tolist()
+            peak_x, peak_u = self.comm.reduce([_peak(x), _peak(u)], "max").tolist()
             if step <= self.part.problem.settings.horizon:
                 scale = max(scale, peak_x)
             self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * scale
@@ -120,11 +122,11 @@ class Simulation:
 
     def _hit_node(self) -> int:
         labels, wanted = self.part.problem.labels, self.scenario.node
-        lowest = int(self.network.min(float(labels.min()) if len(labels) else math.inf))
+        lowest = int(self.comm.min(float(labels.min()) if len(labels) else math.inf))
         if wanted is None:
             return lowest
-        if not self.network.any((labels == wanted).any()):
-            highest = int(self.network.max(labels.max(initial=lowest)))
+        if not self.comm.any((labels == wanted).any()):
+            highest = int(self.comm.max(labels.max(initial=lowest)))
             raise InputError(f"node: the plant has no node {wanted}; it has {lowest} to {highest}")
         return wanted
 
@@ -133,7 +135,7 @@ class Simulation:
         if self.part.problem.settings.uncertainty.criterion == "nu":
             gain /= self.part.sizes["z"]  # ν measures the sum of the channels' gains
         if kind == "worst":
-            return perturbation.WorstCase(self.part, design, self.network, gain)
+            return perturbation.WorstCase(self.part, design, self.comm, gain)
         if kind == "none":
             return lambda z, step: np.zeros_like(z)
         build = perturbation.constant if kind == "constant" else perturbation.varying

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, ranges, sparse
 from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import FACTORS
-from dphi_mpi.problem.part import Part
 
 KIND = {"x": "x", "w": "x", "u": "u", "v": "v"}  # the index set of each signal of Φ
 
@@ -41,7 +41,7 @@ class Entries(NamedTuple):
         return Entries(keys // width, keys % width, merge @ self.taps)
 
 
-def block_entries(part: Part, piece: Piece, block: str) -> Entries:
+def block_entries(part: LocalProblem, piece: Piece, block: str) -> Entries:
     """The entries of a piece that lie in one block, in the part's local indices."""
     states = part.sizes["x"]
     lower, right = block[0] == "u", block[1] == "v"
@@ -53,13 +53,13 @@ def block_entries(part: Part, piece: Piece, block: str) -> Entries:
     )
 
 
-def block_taps(part: Part, design: Design, block: str) -> Entries:
+def block_taps(part: LocalProblem, design: Design, block: str) -> Entries:
     """This rank's entries of one block, in the part's local indices."""
     lags = part.problem.settings.horizon + 1
     return Entries.joined((block_entries(part, piece, block) for piece in design.pieces()), lags)
 
 
-def loop_terms(part: Part, design: Design) -> Iterator[Entries]:
+def loop_terms(part: LocalProblem, design: Design) -> Iterator[Entries]:
     """What each piece adds to G = Σ H Φ E, in local channels.
 
     Where H or E couples nodes, several pieces, of several ranks, may add to one entry.

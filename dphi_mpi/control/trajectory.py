@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dphi_mpi.control.simulation import Sample, Simulation
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Ints
 from dphi_mpi.problem.status import InputError
 
@@ -62,17 +62,17 @@ def record(
         if not signals:
             return np.zeros((len(peaks), 0))
         own = np.array([sample[field] for sample in kept])
-        return gathered(simulation.network, simulation.owned(kinds[field]), own, sizes[field])
+        return gathered(simulation.comm, simulation.owned(kinds[field]), own, sizes[field])
 
     peak_x, peak_u = np.array(peaks).T
     return Trajectory(whole(0), whole(1), whole(2), whole(3), peak_x, peak_u, simulation.diverged)
 
 
-def gathered(network: Network, indices: Ints, own: Floats, size: int) -> Floats:
+def gathered(comm: Communicator, indices: Ints, own: Floats, size: int) -> Floats:
     """A whole signal, along the last axis, from every rank's share of it."""
-    if network.size == 1:
+    if comm.size == 1:
         return own
     whole = np.empty((*own.shape[:-1], size))
-    for where, values in network.gather((indices, own)):
+    for where, values in comm.gather((indices, own)):
         whole[..., where] = values
     return whole

@@ -5,34 +5,34 @@ from __future__ import annotations
 import itertools
 
 from dphi_mpi.d_step.bisection import nearest
-from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
+from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm, StallDetector
 from dphi_mpi.problem.arrays import Floats
 
 _INERTIA = 0.25  # keeps the iteration from going round a periodic M for ever
 
 
-def sweep(landscape: Landscape, scaling: Floats, beta: float) -> None:
+def sweep(scaled_norm: ScaledNorm, scaling: Floats, beta: float) -> None:
     """One round, in place. It never raises the scaled norm."""
-    mine = scaling[: landscape.owned]
-    image = landscape.image(scaling)
+    mine = scaling[: scaled_norm.owned]
+    image = scaled_norm.image(scaling)
     image *= (1 - _INERTIA) / beta
     mine *= _INERTIA
     mine += image
-    landscape.halo.spread(scaling)
+    scaled_norm.halo.spread(scaling)
 
 
-def descend(landscape: Landscape, start: Floats, enough: float = 0.0) -> Scaled:
+def descend(scaled_norm: ScaledNorm, start: Floats, enough: float = 0.0) -> Scaled:
     """Iterate until β stalls, or is at most `enough`."""
-    scaling, watch = start.copy(), Watch(landscape, start)
+    scaling, detector = start.copy(), StallDetector(scaled_norm, start)
     for rounds in itertools.count(8, 8):
-        if watch.best.beta <= enough:
+        if detector.best.beta <= enough:
             break
         for _ in range(8):
-            sweep(landscape, scaling, watch.best.beta)
-        if watch.stalled(rounds, landscape.bounded(scaling)):
+            sweep(scaled_norm, scaling, detector.best.beta)
+        if detector.stalled(rounds, scaled_norm.bounded(scaling)):
             break
-    return watch.best
+    return detector.best
 
 
-def minimize(landscape: Landscape, start: Floats) -> Scaled:
-    return nearest(landscape, start, descend(landscape, start))
+def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
+    return nearest(scaled_norm, start, descend(scaled_norm, start))

@@ -7,8 +7,8 @@ import itertools
 import numpy as np
 
 from dphi_mpi.d_step.consensus import Cycles, HalfSpaces
-from dphi_mpi.d_step.landscape import Landscape, Scaled, Watch
 from dphi_mpi.d_step.propagation import sweep
+from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm, StallDetector
 from dphi_mpi.problem.arrays import Floats, Ints
 
 _JITTER = 0.03  # the most that chance moves the log of an entry
@@ -25,36 +25,38 @@ def noise(keys: Ints, *seeds: int) -> Floats:
     return bits / 2.0**63 - 1
 
 
-def shaken(landscape: Landscape, start: Floats, *seeds: int) -> Floats:
-    return start * np.exp(_JITTER * noise(landscape.halo.keys, *seeds))
+def shaken(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
+    return start * np.exp(_JITTER * noise(scaled_norm.halo.keys, *seeds))
 
 
-def by_propagation(landscape: Landscape, start: Floats, bound: float) -> Scaled:
+def by_propagation(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:
     """Sweep from a random scaling until it is inside the bound, and then as far again."""
-    scaling, watch = start.copy(), Watch(landscape, start)
+    scaling, detector = start.copy(), StallDetector(scaled_norm, start)
     inside = 0
     for rounds in itertools.count(1):
-        if watch.best.beta > 0:
-            sweep(landscape, scaling, watch.best.beta)
-        stalled = watch.stalled(rounds, landscape.bounded(scaling))
-        inside += watch.best.beta <= bound
+        if detector.best.beta > 0:
+            sweep(scaled_norm, scaling, detector.best.beta)
+        stalled = detector.stalled(rounds, scaled_norm.bounded(scaling))
+        inside += detector.best.beta <= bound
         if stalled or 2 * inside > rounds:
             break
-    return watch.best
+    return detector.best
 
 
-def by_consensus(landscape: Landscape, start: Floats, bound: float) -> Scaled:
+def by_consensus(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:
     """Seek consensus on a level inside the bound, and give up depth while none is found."""
-    best, depth = landscape.at(start), _DEPTH
-    while depth > landscape.tolerance:
-        lines = (Cycles if landscape.largest else HalfSpaces)(landscape, best.scaling)
-        watch = Watch(landscape, best.scaling)
+    best, depth = scaled_norm.at(start), _DEPTH
+    while depth > scaled_norm.tolerance:
+        lines = (Cycles if scaled_norm.largest else HalfSpaces)(scaled_norm, best.scaling)
+        detector = StallDetector(scaled_norm, best.scaling)
         for rounds in range(8, int(8 / depth**0.5) + 8, 8):
             for _ in range(8):
                 lines.round(bound * (1 - depth))
-            if watch.stalled(rounds, lines.scaling()) or watch.best.beta <= bound * (1 - depth / 2):
+            if detector.stalled(rounds, lines.scaling()) or detector.best.beta <= bound * (
+                1 - depth / 2
+            ):
                 break
-        best, depth = watch.best, depth / 4
+        best, depth = detector.best, depth / 4
         if best.beta <= bound:
             break
     return best

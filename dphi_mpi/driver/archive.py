@@ -6,10 +6,10 @@ import math
 
 import msgspec
 
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
-from dphi_mpi.network.group import Network
 from dphi_mpi.problem.design import Design, Progress, Step
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store import StoredResult, open_result
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
@@ -29,26 +29,26 @@ from dphi_mpi.results.store_plant import StoredPlant, write_plant
 class Archive:
     """Every method is collective."""
 
-    def __init__(self, folder: Folder, part: Part, network: Network) -> None:
-        self.folder, self._part, self._network = folder, part, network
+    def __init__(self, folder: Folder, part: LocalProblem, comm: Communicator) -> None:
+        self.folder, self._part, self._comm = folder, part, comm
         self.plant_folder = ""
         self.resumed = False
         self._on_disk: list[tuple[Design, DesignRecord]] = []
 
     def begin(self, ring: bool) -> None:
         """Store the plant, which also shows that every rank can write."""
-        if self._network.rank == 0:
+        if self._comm.rank == 0:
             self.folder.sweep()
         try:
-            self.plant_folder = write_plant(self.folder.path, self._part, self._network, ring)
+            self.plant_folder = write_plant(self.folder.path, self._part, self._comm, ring)
         except OSError as error:
             raise unwritable(self.folder.path, error) from None
         self.folder.in_use.add(self.plant_folder)
 
     def earlier_run(self) -> Progress | StoredResult | None:
         """The checkpoint of this same problem, or its finished result, or neither."""
-        found = self._network.broadcast([n for n in (CHECKPOINT, SUMMARY) if self.folder.holds(n)])
-        with together(self._network):
+        found = self._comm.broadcast([n for n in (CHECKPOINT, SUMMARY) if self.folder.holds(n)])
+        with together(self._comm):
             earlier: Progress | StoredResult | None = None
             if CHECKPOINT in found:
                 earlier, self.resumed = self._read_checkpoint(), True
@@ -83,12 +83,12 @@ class Archive:
         for known, record in self._on_disk:
             if known is design:
                 return record
-        record = write_design(self.folder.path, self._part, design, self._network)
+        record = write_design(self.folder.path, self._part, design, self._comm)
         self._on_disk.append((design, record))
         return record
 
     def load(self, record: DesignRecord) -> Design:
-        with together(self._network):
+        with together(self._comm):
             return read_design(self.folder.path.absolute(), record, self._part)
 
     def checkpoint(self, progress: Progress) -> None:
@@ -99,7 +99,7 @@ class Archive:
             self.folder.checkpoint(Checkpoint(FORMAT, self.plant_folder, history, latest, best))
         except OSError:
             self._on_disk = []
-            if self._network.rank == 0:
+            if self._comm.rank == 0:
                 self.folder.sweep()
             raise
         self._on_disk = [(progress.latest, latest), (progress.best, best)]

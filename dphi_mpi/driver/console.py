@@ -9,7 +9,7 @@ from typing import Any
 
 from dphi_mpi.network.spawn import terminal_width
 from dphi_mpi.problem.design import Step
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 
 _BAR_AFTER = 1.0  # seconds of silence before a terminal shows a bar
 _LOG_EVERY = 15.0  # and before a log gets a line
@@ -41,7 +41,7 @@ class Console:
     def warn(self, text: str) -> None:
         self.say(f"warning   {text}")
 
-    def banner(self, part: Part, ranks: int) -> None:
+    def banner(self, part: LocalProblem, ranks: int) -> None:
         settings, sizes = part.problem.settings, part.sizes
         counts = {"node": sizes["node"], "state": sizes["x"], "input": sizes["u"]}
         if settings.feedback != "state":

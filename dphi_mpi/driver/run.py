@@ -10,18 +10,18 @@ from typing import Any
 
 from dphi_mpi.driver.archive import Archive
 from dphi_mpi.driver.console import Console
+from dphi_mpi.driver.observer import Interrupted, RunObserver
 from dphi_mpi.driver.signals import Signals, interruption
 from dphi_mpi.driver.summary import summarize, usage
-from dphi_mpi.driver.watcher import Interrupted, Watcher
 from dphi_mpi.methods.solve import solve
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.cores import crowding, one_thread
 from dphi_mpi.network.failure import all_or_none, together
-from dphi_mpi.network.group import Network
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Outcome, Progress, Step
 from dphi_mpi.problem.limits import check_size
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Source
-from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.store import StoredResult
 from dphi_mpi.results.store_folder import ATTEMPT, CHECKPOINT, FINISHED, Summary, claim
@@ -35,7 +35,7 @@ _EXIT_CODES = {Status.SOLVED: 0, Status.FAILED: 1, Status.TARGET_MISSED: 3, Stat
 class Run:
     """How a run ended. All but `part` and the design's arrays are the same on every rank."""
 
-    part: Part
+    part: LocalProblem
     outcome: Outcome
     summary: Summary
     signal: int | None = None
@@ -49,7 +49,7 @@ class Run:
 
 def run(
     source: Source,
-    network: Network,
+    comm: Communicator,
     *,
     out: Path | None,
     resolved: dict[str, Any],
@@ -69,32 +69,32 @@ def run(
     if resume and (overwrite or out is None):
         raise InputError("resume needs the earlier run's folder, and cannot also overwrite it")
     started = time.perf_counter() if started is None else started
-    console = Console(verbose and network.rank == 0, started)
-    with ExitStack() as exits, all_or_none(network), one_thread(network):
+    console = Console(verbose and comm.rank == 0, started)
+    with ExitStack() as exits, all_or_none(comm), one_thread(comm):
         exits.callback(console.clear)
         signals = signals or exits.enter_context(Signals())
-        folder = None if out is None else exits.enter_context(claim(Path(out), network))
+        folder = None if out is None else exits.enter_context(claim(Path(out), comm))
         if folder and not (resume or overwrite):
             folder.refuse_if_taken("choose another folder, or pass --resume or --overwrite")
-        with network.phase("set-up"):
-            part = distribute(source, network)
-            archive = Archive(folder, part, network) if folder else None
+        with comm.phase("set-up"):
+            part = distribute(source, comm)
+            archive = Archive(folder, part, comm) if folder else None
             earlier = archive.earlier_run() if archive and resume else None
         if isinstance(earlier, StoredResult):
             console.say(f"{out} is finished already.", "", *verdict(earlier.summary))
-            return Run(part, _stored_outcome(earlier, part, network), earlier.summary)
+            return Run(part, _stored_outcome(earlier, part, comm), earlier.summary)
         if archive:
-            with network.phase("saving"):
+            with comm.phase("saving"):
                 archive.begin(ring=isinstance(source, GeneratedRing))
-        console.banner(part, network.size)
+        console.banner(part, comm.size)
         size = check_size(source)
-        if warning := crowding(network, size.shared / network.size + size.workspace):
+        if warning := crowding(comm, size.shared / comm.size + size.workspace):
             console.warn(warning)
         if resume:
             point = f"a checkpoint after iteration {len(earlier.history)}" if earlier else "nothing"
             console.say(f"resume    found {point} to go on from")
-        watcher = Watcher(network, console, signals, archive, checkpoint_every, earlier)
-        job = _Job(part, network, resolved, started, console, signals, watcher, archive)
+        observer = RunObserver(comm, console, signals, archive, checkpoint_every, earlier)
+        job = _Job(part, comm, resolved, started, console, signals, observer, archive)
         return job.carry_out(earlier, extension)
 
 
@@ -102,13 +102,13 @@ def run(
 class _Job:
     """A run from the moment that its folder is ready."""
 
-    part: Part
-    network: Network
+    part: LocalProblem
+    comm: Communicator
     resolved: dict[str, Any]
     started: float
     console: Console
     signals: Signals
-    watcher: Watcher
+    observer: RunObserver
     archive: Archive | None
     signal: int | None = None
 
@@ -119,8 +119,8 @@ class _Job:
             self.signals.hold = True
             if outcome.status not in FINISHED:
                 # First, since whoever sent a signal may not wait for the check.
-                self.watcher.save()
-                if self.network.rank == 0:
+                self.observer.save()
+                if self.comm.rank == 0:
                     self._record_alone(outcome.status, outcome.message)
             return self._conclude(self._checked(outcome))
         except InputError:
@@ -131,19 +131,19 @@ class _Job:
 
     def _solve(self, resumed: Progress | None, extension: Any) -> Outcome:
         try:
-            self.watcher.safe_point()
-            return solve(self.part, self.network, self.watcher, resumed, extension)
+            self.observer.safe_point()
+            return solve(self.part, self.comm, self.observer, resumed, extension)
         except Interrupted as stop:
             self.signals.answered = True
-            self.signal, latest = stop.number, self.watcher.latest
+            self.signal, latest = stop.number, self.observer.latest
             found = (latest.history, latest.best) if latest else ()
             return Outcome(Status.INTERRUPTED, interruption(stop.number), *found)
 
     def _checked(self, outcome: Outcome) -> Outcome:
         if outcome.design is None:
             return outcome
-        with self.network.phase("verify"):
-            faults = check(self.part, outcome.design, self.network).faults
+        with self.comm.phase("verify"):
+            faults = check(self.part, outcome.design, self.comm).faults
         if not faults:
             return outcome
         message = f"the controller did not pass the independent check: {'; '.join(faults)}"
@@ -157,7 +157,7 @@ class _Job:
         folder = self.archive.folder
         stored: bool | None
         try:
-            with self.network.phase("saving"):
+            with self.comm.phase("saving"):
                 record = outcome.design and self.archive.store(outcome.design)
             summary = self._summary(outcome, record.design_folder if record else None)
             stored = folder.commit(summary)
@@ -181,12 +181,12 @@ class _Job:
     def _summary(
         self, outcome: Outcome, design_folder: str | None = None, alone: bool = False
     ) -> Summary:
-        mine = (time.perf_counter() - self.started, usage(self.part, self.network))
-        seconds, traffic = zip(*([mine] if alone else self.network.gather(mine)), strict=True)
+        mine = (time.perf_counter() - self.started, usage(self.part, self.comm))
+        seconds, traffic = zip(*([mine] if alone else self.comm.gather(mine)), strict=True)
         return summarize(
             outcome,
             self.part,
-            self.network.size,
+            self.comm.size,
             list(traffic),
             seconds=max(seconds),
             plant_folder=self.archive and self.archive.plant_folder,
@@ -198,15 +198,15 @@ class _Job:
         """Leave a summary without the help of the other ranks, which may be waiting elsewhere."""
         self.console.clear()
         if self.archive is not None:
-            history = self.watcher.latest.history if self.watcher.latest else ()
+            history = self.observer.latest.history if self.observer.latest else ()
             with suppress(OSError):
                 summary = self._summary(Outcome(status, message, history), alone=True)
                 self.archive.folder.record(summary)
 
 
-def _stored_outcome(stored: StoredResult, part: Part, network: Network) -> Outcome:
+def _stored_outcome(stored: StoredResult, part: LocalProblem, comm: Communicator) -> Outcome:
     summary = stored.summary
-    with together(network):
+    with together(comm):
         design = stored.design(part)
     history = tuple(Step(step["beta"], step["cost"]) for step in summary["history"])
     status = Status(summary["status"])

@@ -8,10 +8,10 @@ from typing import Any
 
 import msgspec
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.launch import library
 from dphi_mpi.problem.design import Outcome
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.results.store_bundle import encode
 from dphi_mpi.results.store_folder import FORMAT, Summary
 
@@ -19,24 +19,24 @@ _PHASES = ("set-up", "phi_step", "d_step", "exchange", "verify", "saving")
 _LIBRARIES = ("numpy", "scipy", "numba", "mpi4py", "piqp", "osqp", "cvxpy")
 
 
-def usage(part: Part, network: Network) -> dict[str, Any]:
+def usage(part: LocalProblem, comm: Communicator) -> dict[str, Any]:
     """What this rank has sent and spent so far."""
-    traffic = network.traffic
+    traffic = comm.traffic
     return {
-        "rank": network.rank,
+        "rank": comm.rank,
         "nodes": int((part.owner == part.rank).sum()),
         "messages": traffic.messages,
         "bytes": traffic.bytes,
         "peers": len(traffic.peers),
         "rounds": traffic.rounds,
         "reductions": traffic.reductions,
-        "seconds": dict.fromkeys(_PHASES, 0.0) | dict(network.seconds),
+        "seconds": dict.fromkeys(_PHASES, 0.0) | dict(comm.seconds),
         "peak_memory": _peak_memory(),
     }
 
 
 def summarize(
-    outcome: Outcome, part: Part, ranks: int, traffic: list[dict[str, Any]], **more: object
+    outcome: Outcome, part: LocalProblem, ranks: int, traffic: list[dict[str, Any]], **more: object
 ) -> Summary:
     design = outcome.design
     phases: dict[str, float] = {}

@@ -38,7 +38,7 @@ from dphi_mpi.problem.arrays import Floats, Ints
 TIE_BREAK = 1e-9  # the weight of the H2 cost, relative to its least, beside an elastic level
 
 
-class Answers(NamedTuple):
+class ColumnSolutions(NamedTuple):
     """Filled in for each listed column."""
 
     place: Ints  # given: where its entries go in `taps`
@@ -129,7 +129,7 @@ def solve_batches(
     batches: Ints,
     tolerance: float,
     pool: Floats,
-    out: Answers,
+    out: ColumnSolutions,
 ) -> tuple[int, int]:
     """Solve the listed columns in `batches`, (count, WIDTH) of positions in `listed`.
 

@@ -121,7 +121,7 @@ def factorise_batches(
 def project_batches(
     columns: Columns,
     plan: Plan,
-    pull: Floats,
+    linear_term: Floats,
     impulse: float,
     outputs: Floats,
     cost: Floats,
@@ -135,7 +135,7 @@ def project_batches(
     for index, members in enumerate(plan.members):
         batch, _, _ = _open(plan, index)
         stages, on_outputs, z = batch.stages, batch.outputs, batch.z[0]
-        _load(plan, index, pull, -1.0, on_outputs)
+        _load(plan, index, linear_term, -1.0, on_outputs)
         rows = on_outputs.shape[1]
         sweep_back(stages, batch.factor, on_outputs, 0, rows, z[:0], batch.reduced, batch.scratch)
         sweep_forward(stages, batch.factor, batch.reduced, impulse, z, on_outputs)

@@ -9,7 +9,7 @@ from dphi_mpi.problem.arrays import Floats, Ints
 
 
 @kernel
-def line_norms(
+def channel_norms(
     start: Ints, other: Ints, magnitude: Floats, scaling: Floats, largest: bool, out: Floats
 ) -> None:
     """Each line's sum, or largest, of magnitude · scaling."""

@@ -19,10 +19,10 @@ class Copies(NamedTuple):
 
 
 @kernel
-def add_pull(copies: Copies, root: Floats, state: Floats, pull: Floats) -> None:
+def add_linear_term(copies: Copies, root: Floats, state: Floats, linear_term: Floats) -> None:
     for c in range(len(state)):
         out, scale, own, value = (
-            pull[copies.row[c]],
+            linear_term[copies.row[c]],
             root[copies.slot[c]],
             state[c],
             copies.value[c],

@@ -15,8 +15,9 @@ import numpy as np
 from dphi_mpi.methods.descent import Effort, descend_cost
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.policy import Policy
-from dphi_mpi.phi_step.response import Failure, Response
+from dphi_mpi.phi_step.response import Response
 from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.refusal import Cause, Refusal
 
 _STRENGTHS = (3e-2, 3e-3, 3e-4)  # relative to a column's cost
 
@@ -28,26 +29,24 @@ class _Barrier:
     """
 
     def __init__(self, policy: Policy, scaling: Floats, strength: float) -> None:
-        self._step, self.pattern, self.measure = policy.step, policy.pattern, policy.step.measure
-        replies, self._line = copy.copy(policy).reply(scaling), policy.pattern.line
-        self._wall = replies.floor[self._line] * replies.share / self.pattern.weights(scaling)
+        self._step, self.layout, self.measure = policy.step, policy.layout, policy.step.measure
+        responses, self._line = copy.copy(policy).respond(scaling), policy.layout.entry_channel
+        self._wall = responses.floor[self._line] * responses.share / self.layout.weights(scaling)
         self._strength = strength
 
     def _terms(self, scaling: Floats, bound: float) -> tuple[Floats, Floats]:
-        used = self._wall * self.pattern.weights(scaling) / bound
-        return used, 1 - totals(self._line, used, len(self.pattern.own))
+        used = self._wall * self.layout.weights(scaling) / bound
+        return used, 1 - totals(self._line, used, len(self.layout.own))
 
     def surcharge(self, scaling: Floats, bound: float) -> float:
-        return -self._strength * self.pattern.network.sum(
-            np.log(self._terms(scaling, bound)[1]).sum()
-        )
+        return -self._strength * self.layout.comm.sum(np.log(self._terms(scaling, bound)[1]).sum())
 
-    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
         used, room = self._terms(scaling, bound)
-        if self.pattern.network.any(not (room > 0).all()):
-            return Failure(False, 0, "bound")
+        if self.layout.comm.any(not (room > 0).all()):
+            return Refusal(Cause.BOUND, proved=False, nodes=())
         response = self._step.solve(scaling, bound, trial)
-        if isinstance(response, Failure) or response.price is None:
+        if isinstance(response, Refusal) or response.price is None:
             return response
         price = response.price + self._strength * used / room[self._line]
         return replace(response, cost=response.cost + self.surcharge(scaling, bound), price=price)
@@ -57,16 +56,16 @@ def descend_inside(
     policy: Policy, scaling: Floats, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
     """Ever cheaper iterates of the policy's Φ step, from a scaling that allows the bound."""
-    step, pattern = policy.step, policy.pattern
-    if isinstance(response := step.solve(scaling, bound), Failure):
+    step, layout = policy.step, policy.layout
+    if isinstance(response := step.solve(scaling, bound), Refusal):
         return
-    yield (best := Iterate(response, scaling, pattern.norm(response.magnitude, scaling)))
+    yield (best := Iterate(response, scaling, layout.norm(response.magnitude, scaling)))
     if response.cost <= policy.nominal_cost:
         return
-    columns = pattern.network.sum(len(pattern.own))
+    columns = layout.comm.sum(len(layout.own))
     for share in (share for share in _STRENGTHS if share > 3 * effort.settled):
         barrier = _Barrier(policy, scaling, share * best.response.cost / columns)
-        if isinstance(start := barrier.solve(scaling, bound), Failure):
+        if isinstance(start := barrier.solve(scaling, bound), Refusal):
             break
         rough = effort._replace(settled=max(effort.settled, share / 30))
         for moved in descend_cost(barrier, scaling, start, bound, rough):
@@ -76,5 +75,5 @@ def descend_inside(
                 yield (
                     best := replace(moved, response=replace(moved.response, cost=cost, price=None))
                 )
-    if not isinstance(response := step.solve(best.scaling, bound), Failure):
+    if not isinstance(response := step.solve(best.scaling, bound), Refusal):
         yield from descend_cost(step, best.scaling, response, bound, effort)

@@ -12,9 +12,10 @@ from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
 from dphi_mpi.methods.local_search import search_locally
 from dphi_mpi.methods.margin_search import search_margin
 from dphi_mpi.methods.policy import Policy, has_independent_margin
-from dphi_mpi.methods.workshop import Workshop
-from dphi_mpi.phi_step.response import Failure, PhiStep
+from dphi_mpi.methods.steps import Steps
+from dphi_mpi.phi_step.response import PhiStep
 from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
 _EFFORT = Effort(steps=300, settled=2e-5)
@@ -22,10 +23,10 @@ _ROOMS = (2e-5, 3e-4, 3e-3)
 _DONE = Ending("No small change of the scaling lowers the cost.")
 
 
-def best_cost(workshop: Workshop, target: float) -> Iterates:
-    if not has_independent_margin(workshop):
-        return (yield from _coupled(workshop, target))
-    policy = Policy(workshop)
+def best_cost(steps: Steps, target: float) -> Iterates:
+    if not has_independent_margin(steps):
+        return (yield from _coupled(steps, target))
+    policy = Policy(steps)
     start = yield from reach_margin(policy, target, f"beta_max = {target:g}")
     if isinstance(start, Ending):
         return start
@@ -37,8 +38,8 @@ def reach_margin(
     policy: Policy, target: float, name: str
 ) -> Generator[Iterate, None, Iterate | Ending]:
     """An iterate of the policy's own with β < target, or why there is none."""
-    if (failure := policy.step.subproblems.failure) is not None:
-        return Ending.of(failure, math.inf, first=True)
+    if (refusal := policy.step.subproblems.refusal) is not None:
+        return Ending.of(refusal, math.inf, first=True)
     for gap in (6e-4, 2e-5):  # the second only if the target lies between the first's bounds
         for best in search_margin(policy, gap):
             yield policy.in_own_terms(best, target)
@@ -61,11 +62,11 @@ def reach_margin(
 
 def cheapen(policy: Policy, start: Iterate, target: float, effort: Effort) -> Iterator[Iterate]:
     """From a policy's iterate within the target, ever cheaper ones in the workshop's terms."""
-    workshop = policy.workshop
-    if policy.step is workshop.phi_step:
+    steps = policy.steps
+    if policy.step is steps.phi_step:
         yield from descend_inside(policy, start.scaling, target, effort)
         return
-    if workshop.columns_of_cost and workshop.settings.performance.norm == "h2":
+    if steps.columns_of_cost and steps.settings.performance.norm == "h2":
         # L1 by way of L∞. Its own scaling is found afterwards, and needs some room; the less it
         # has, the more rounds that takes. So start with little, and give more if that fails.
         for room in _ROOMS:
@@ -78,23 +79,23 @@ def cheapen(policy: Policy, start: Iterate, target: float, effort: Effort) -> It
                 break
         return
     scaling = policy.in_own_terms(start, target).scaling
-    yield from _from_scaling(workshop.phi_step, scaling, target, effort)
+    yield from _from_scaling(steps.phi_step, scaling, target, effort)
 
 
 def _from_scaling(
     step: PhiStep, scaling: Floats, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
-    if not isinstance(response := step.solve(scaling, bound), Failure):
-        yield Iterate(response, scaling, step.pattern.norm(response.magnitude, scaling))
+    if not isinstance(response := step.solve(scaling, bound), Refusal):
+        yield Iterate(response, scaling, step.layout.norm(response.magnitude, scaling))
         yield from descend_cost(step, scaling, response, bound, effort)
 
 
-def _coupled(workshop: Workshop, target: float) -> Iterates:
-    step = workshop.settings.algorithm.beta_step
-    search = Followed(search_locally(workshop.phi_step, workshop.d_step, step))
+def _coupled(steps: Steps, target: float) -> Iterates:
+    step = steps.settings.algorithm.beta_step
+    search = Followed(search_locally(steps.phi_step, steps.d_step, step))
     for iterate in search:
         yield iterate
         if iterate.beta <= target:
-            yield from _from_scaling(workshop.phi_step, iterate.scaling, target, _EFFORT)
+            yield from _from_scaling(steps.phi_step, iterate.scaling, target, _EFFORT)
             return _DONE
     return search.ending

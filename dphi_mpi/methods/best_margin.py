@@ -11,20 +11,20 @@ from dphi_mpi.methods.iterate import Ending, Iterates
 from dphi_mpi.methods.local_search import search_locally
 from dphi_mpi.methods.margin_search import VANISHING, search_margin
 from dphi_mpi.methods.policy import Policy, has_independent_margin
-from dphi_mpi.methods.workshop import Workshop
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.status import Status
 
 _PROMISE = 1e-3
 _EFFORT = Effort(steps=25, settled=2e-3)  # the margin is the point here; best-cost goes further
 
 
-def best_margin(workshop: Workshop) -> Iterates:
-    if not has_independent_margin(workshop):
-        step = workshop.settings.algorithm.beta_step
-        return (yield from search_locally(workshop.phi_step, workshop.d_step, step))
-    policy = Policy(workshop)
-    if (failure := policy.step.subproblems.failure) is not None:
-        return Ending.of(failure, math.inf, first=True)
+def best_margin(steps: Steps) -> Iterates:
+    if not has_independent_margin(steps):
+        step = steps.settings.algorithm.beta_step
+        return (yield from search_locally(steps.phi_step, steps.d_step, step))
+    policy = Policy(steps)
+    if (refusal := policy.step.subproblems.refusal) is not None:
+        return Ending.of(refusal, math.inf, first=True)
     start = 0.0
     for best in search_margin(policy):
         start, shown = start or best.beta, policy.in_own_terms(best)

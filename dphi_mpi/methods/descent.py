@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dphi_mpi.methods.iterate import Iterate
-from dphi_mpi.phi_step.pattern import Pattern
-from dphi_mpi.phi_step.response import Failure, PhiStep, Response
+from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
+from dphi_mpi.phi_step.response import PhiStep, Response
 from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.refusal import Refusal
 
 _MEMORY = 20
 _TRIALS = 14
@@ -28,11 +29,11 @@ class Effort(NamedTuple):
     settled: float  # the relative gain over five steps at which the descent ends
 
 
-def _slope(pattern: Pattern, price: Floats) -> tuple[Floats, Floats]:
+def _slope(layout: MagnitudeLayout, price: Floats) -> tuple[Floats, Floats]:
     """The gradient in the owned slots, and the prices that meet in each: a guess at curvature."""
-    halo, own = pattern.halo, pattern.own[pattern.line]
-    price = np.where(own == pattern.other, 0.0, price)
-    read = halo.collect(totals(pattern.other, price, halo.size))[: halo.owned]
+    halo, own = layout.halo, layout.own[layout.entry_channel]
+    price = np.where(own == layout.other, 0.0, price)
+    read = halo.collect(totals(layout.other, price, halo.size))[: halo.owned]
     paid = totals(own, price, halo.owned)
     return read - paid, read + paid
 
@@ -41,17 +42,17 @@ def descend_cost(
     phi_step: PhiStep, scaling: Floats, response: Response, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
     """Limited-memory BFGS from a Φ step's response at this scaling and bound. Yields each gain."""
-    pattern = phi_step.pattern
-    network, halo = pattern.network, pattern.halo
+    layout = phi_step.layout
+    comm, halo = layout.comm, layout.halo
     pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
     costs = deque([response.cost], maxlen=6)
     if response.price is None or not response.cost > 0:
         return
-    slope, load = _slope(pattern, response.price)
+    slope, load = _slope(layout, response.price)
     length = 0.1
     for _ in range(effort.steps):
-        typical = response.cost / network.sum(halo.owned)
-        direction = _direction(pattern, slope, 1 / (load + 0.1 * typical), pairs)
+        typical = response.cost / comm.sum(halo.owned)
+        direction = _direction(layout, slope, 1 / (load + 0.1 * typical), pairs)
         direction = direction.clip(-_LONGEST / length, _LONGEST / length)
         step = _line_search(phi_step, scaling, response, bound, slope, length * direction, effort)
         if step is None:
@@ -62,15 +63,15 @@ def descend_cost(
             continue
         share, scaling, response = step
         length *= share
-        yield Iterate(response, scaling, pattern.norm(response.magnitude, scaling))
+        yield Iterate(response, scaling, layout.norm(response.magnitude, scaling))
         costs.append(response.cost)
         if response.price is None or (
             len(costs) == costs.maxlen and costs[0] < (1 + effort.settled) * costs[-1]
         ):
             return
-        before, (slope, load) = slope, _slope(pattern, response.price)
+        before, (slope, load) = slope, _slope(layout, response.price)
         move, change = length * direction, slope - before
-        if (curvature := network.sum(move @ change)) > 0:
+        if (curvature := comm.sum(move @ change)) > 0:
             pairs.append((move, change, curvature))
         length = min(1.0, 4 * length)
 
@@ -89,11 +90,11 @@ def _line_search(
     The cost is steep near an infeasible scaling. Only a step that runs into that wall shows BFGS
     where it is, so the search lengthens as well as shortens.
     """
-    pattern = phi_step.pattern
-    network, halo = pattern.network, pattern.halo
+    layout = phi_step.layout
+    comm, halo = layout.comm, layout.halo
     gain, longest = (
-        -network.sum(slope @ move),
-        _LONGEST / (network.max(abs(move).max(initial=0)) or 1),
+        -comm.sum(slope @ move),
+        _LONGEST / (comm.max(abs(move).max(initial=0)) or 1),
     )
     share, low, high, best = 1.0, 0.0, math.inf, None
     for _ in range(_TRIALS):
@@ -102,14 +103,11 @@ def _line_search(
         moved = scaling.copy()
         moved[: halo.owned] *= np.exp(share * move)
         found = phi_step.solve(halo.spread(moved), bound, trial=True)
-        if isinstance(found, Failure) or found.cost > response.cost - 1e-4 * share * gain:
+        if isinstance(found, Refusal) or found.cost > response.cost - 1e-4 * share * gain:
             high = share
         else:
             low, best = share, (share, moved, found)
-            if (
-                found.price is None
-                or -network.sum(_slope(pattern, found.price)[0] @ move) < 0.9 * gain
-            ):
+            if found.price is None or -comm.sum(_slope(layout, found.price)[0] @ move) < 0.9 * gain:
                 break
         share = (
             min(3 * share, longest) if math.isinf(high) else low + (high - low) / (2 if low else 3)
@@ -118,16 +116,19 @@ def _line_search(
 
 
 def _direction(
-    pattern: Pattern, slope: Floats, softness: Floats, pairs: deque[tuple[Floats, Floats, float]]
+    layout: MagnitudeLayout,
+    slope: Floats,
+    softness: Floats,
+    pairs: deque[tuple[Floats, Floats, float]],
 ) -> Floats:
-    network, direction, amounts = pattern.network, -slope, []
+    comm, direction, amounts = layout.comm, -slope, []
     for move, change, curvature in reversed(pairs):
-        amounts.append(network.sum(move @ direction) / curvature)
+        amounts.append(comm.sum(move @ direction) / curvature)
         direction = direction - amounts[-1] * change
     direction = softness * direction
     if pairs:
         _, change, curvature = pairs[-1]
-        direction *= curvature / network.sum(change @ (softness * change))
+        direction *= curvature / comm.sum(change @ (softness * change))
     for (move, change, curvature), amount in zip(pairs, reversed(amounts), strict=True):
-        direction += (amount - network.sum(change @ direction) / curvature) * move
+        direction += (amount - comm.sum(change @ direction) / curvature) * move
     return direction

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.d_step.landscape import Landscape
+from dphi_mpi.d_step.scaled_norm import ScaledNorm
 from dphi_mpi.d_step.step import DStep
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.network.halo import Halo
@@ -28,18 +28,18 @@ class Gain(NamedTuple):
     lines: Floats | None = None  # the gain of each local row (L1) or column (L∞); 0 unless owned
 
 
-def resolvent(landscape: Landscape, size: float, source: Floats) -> Floats | None:
+def resolvent(scaled_norm: ScaledNorm, size: float, source: Floats) -> Floats | None:
     """The v ≥ 0 with v = source + size · F(v), or None if the iteration finds none."""
-    network, halo = landscape.network, landscape.halo
+    comm, halo = scaled_norm.comm, scaled_norm.halo
     values = np.zeros(halo.size)
-    mine, accelerator = values[: halo.owned], Anderson(network, halo.owned)
+    mine, accelerator = values[: halo.owned], Anderson(comm, halo.owned)
     mine[:] = source
-    for rounds in range(10 * landscape.max_rounds):
-        step = source + size * landscape.image(halo.spread(values)) - mine
+    for rounds in range(10 * scaled_norm.max_rounds):
+        step = source + size * scaled_norm.image(halo.spread(values)) - mine
         if rounds % 8 == 0:
-            landscape.observer.pulse("worst gain", rounds, None)
+            scaled_norm.observer.pulse("worst gain", rounds, None)
             local = [abs(part).max(initial=0.0) for part in (step, mine, np.minimum(mine, 0))]
-            error, peak, negative = network.reduce(local, "max")
+            error, peak, negative = comm.reduce(local, "max")
             if error <= 1e-13 * peak or not math.isfinite(peak):
                 return values.clip(0) if negative <= 1e-9 * peak < math.inf else None
         accelerator.advance(mine, step)
@@ -48,7 +48,7 @@ def resolvent(landscape: Landscape, size: float, source: Floats) -> Floats | Non
 
 class Gains:
     def __init__(self, columns: LocalColumns, d_step: DStep, size: float) -> None:
-        stacked, by_row = columns.stacked, d_step.pattern.criterion == "l1"
+        stacked, by_row = columns.stacked, d_step.layout.criterion == "l1"
         self.size, self._d_step, self._entries = size, d_step, len(columns.signal)
         self._outputs = outputs = columns.outputs(
             sparse(sp.vstack([stacked.reads, stacked.penalty_root]))
@@ -58,8 +58,8 @@ class Gains:
         p_q = Product(columns, outputs, stacked.rows, stacked.enters, channels, by_row, first)
         self._direct = Product(columns, outputs, stacked.rows, root, stacked.columns, by_row, first)
         self._source, self._through = (m_w, p_q) if by_row else (p_q, m_w)
-        used = np.concatenate([self._through.across, d_step.pattern.channel])
-        self._halo = Halo(columns.network, channels.ids[used], channels.owner[used])
+        used = np.concatenate([self._through.across, d_step.layout.channel])
+        self._halo = Halo(columns.comm, channels.ids[used], channels.owner[used])
 
     def of(self, iterate: Iterate) -> Gain:
         d_step, magnitude, halo = self._d_step, iterate.response.magnitude, self._halo
@@ -73,12 +73,12 @@ class Gains:
         def line_sums(product: Product, weight: Floats | float = 1.0) -> Floats:
             return totals(product.line, weight * product.magnitude(y), len(product.lines.ids))
 
-        source = line_sums(self._source)[d_step.pattern.channel]
-        channels = resolvent(d_step.landscape(magnitude), self.size, source)
+        source = line_sums(self._source)[d_step.layout.channel]
+        channels = resolvent(d_step.scaled_norm(magnitude), self.size, source)
         if channels is None:
             return Gain(math.inf)
         seen = np.zeros(halo.size)
         seen[: halo.owned] = channels[: halo.owned]
         across = halo.spread(seen)[halo.index[: len(self._through.across)]]
         lines = line_sums(self._direct) + self.size * line_sums(self._through, across)
-        return Gain(d_step.pattern.network.max(lines.max(initial=0.0)), channels, lines)
+        return Gain(d_step.layout.comm.max(lines.max(initial=0.0)), channels, lines)

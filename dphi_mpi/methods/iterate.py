@@ -6,9 +6,10 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from dphi_mpi.phi_step.response import Failure, Response
+from dphi_mpi.phi_step.response import Response
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Certificate
+from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
 
@@ -39,15 +40,15 @@ class Ending:
     status: Status = Status.SOLVED  # unless a target says otherwise, or there is no controller
 
     @classmethod
-    def of(cls, failure: Failure, bound: float, first: bool) -> Ending:
+    def of(cls, refusal: Refusal, bound: float, first: bool) -> Ending:
         """After a Φ step that failed; `first` if there is no controller yet."""
-        if failure.cause == "locality":
-            demand = f"confines a disturbance at node {failure.node} to its patch and horizon"
+        if refusal.cause == "locality":
+            demand = f"confines a disturbance at node {refusal.nodes[0]} to its patch and horizon"
             relax = "more hops, a longer horizon, faster links, or another actuator or sensor"
         else:
-            demand = f"meets β = {bound:.6g} at node {failure.node} with this scaling"
+            demand = f"meets β = {bound:.6g} at node {refusal.nodes[0]} with this scaling"
             relax = "a larger beta_max, more hops, or a method that adapts the scaling"
-        if not failure.proved:
+        if not refusal.proved:
             return cls(
                 f"The solver found no controller that {demand}, and no proof that there is none. "
                 "The problem may be badly scaled, barely feasible, or need more solver.max_rounds."

@@ -6,7 +6,8 @@ from dphi_mpi.d_step.step import DStep
 from dphi_mpi.methods.descent import Effort, descend_cost
 from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
 from dphi_mpi.methods.minimize import minimize
-from dphi_mpi.phi_step.response import Failure, PhiStep
+from dphi_mpi.phi_step.response import PhiStep
+from dphi_mpi.problem.refusal import Refusal
 
 _FINEST = 1e-3  # the smallest relative step that is tried
 _EASING = Effort(steps=3, settled=1e-2)
@@ -28,7 +29,7 @@ def search_locally(phi_step: PhiStep, d_step: DStep, step: float) -> Iterates:
     share = min(step / (beta or 1.0), 0.5) / 2
     while share >= _FINEST and beta > 1e-6 * start:
         bound = beta * (1 - share)
-        if isinstance(response := phi_step.solve(scaling, bound, trial=True), Failure):
+        if isinstance(response := phi_step.solve(scaling, bound, trial=True), Refusal):
             share /= 3
             continue
         yield Iterate(response, *d_step.minimize(response.magnitude, scaling))

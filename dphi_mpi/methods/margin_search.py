@@ -21,15 +21,15 @@ def search_margin(policy: Policy, gap: float = GAP) -> Iterator[Iterate]:
     Under L∞ this is policy iteration: best responses, then the best scaling for them. Under ν that
     would stall, as a best response ties all its entries, so the scaling takes damped power steps.
     """
-    pattern, d_step = policy.pattern, policy.d_step
-    best = Iterate(policy.response(), *d_step.minimize(policy.magnitude, pattern.identity()))
+    layout, d_step = policy.layout, policy.d_step
+    best = Iterate(policy.response(), *d_step.minimize(policy.magnitude, layout.identity()))
     yield best
-    scaling, start, idle = pattern.identity(), best.beta, 0
+    scaling, start, idle = layout.identity(), best.beta, 0
     for _ in range(_ROUNDS):
         if not best.beta > VANISHING * start or idle > 12:
             return
-        replies = policy.reply(scaling)
-        landscape = d_step.landscape(policy.magnitude)
+        responses = policy.respond(scaling)
+        scaled_norm = d_step.scaled_norm(policy.magnitude)
         found = d_step.minimize(policy.magnitude, scaling)
         progress = 1 - found.beta / best.beta
         idle = 0 if progress > gap / 20 else idle + 1
@@ -38,21 +38,21 @@ def search_margin(policy: Policy, gap: float = GAP) -> Iterator[Iterate]:
         bound = None
         if progress < gap:
             aim, accept = best.beta * (1 - 0.7 * gap), best.beta * (1 - gap)
-            bound = find_lower_bound(policy, scaling, replies, aim, accept)
+            bound = find_lower_bound(policy, scaling, responses, aim, accept)
         if bound is not None:
             yield Iterate(best.response, best.scaling, best.beta, bound)
             return
         if progress > 0:
             yield best
-        if landscape.largest:
-            mine, scaling = scaling[: landscape.owned], scaling.copy()
-            scaling[: landscape.owned] = (
-                mine ** (1 - _DAMPING) * (landscape.image(scaling) / best.beta) ** _DAMPING
+        if scaled_norm.largest:
+            mine, scaling = scaling[: scaled_norm.owned], scaling.copy()
+            scaling[: scaled_norm.owned] = (
+                mine ** (1 - _DAMPING) * (scaled_norm.image(scaling) / best.beta) ** _DAMPING
             )
-            scaling = landscape.bounded(pattern.halo.spread(scaling))
+            scaling = scaled_norm.bounded(layout.halo.spread(scaling))
         else:
             scaling = found.scaling.copy()
             # The D step leaves lines with slack alone, but lowering them is what frees the others.
             for _ in range(16 if progress < gap else 0):
-                sweep(landscape, scaling, best.beta)
-            landscape.bounded(scaling)
+                sweep(scaled_norm, scaling, best.beta)
+            scaled_norm.bounded(scaling)

@@ -6,7 +6,8 @@ import math
 
 from dphi_mpi.d_step.step import DStep
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
-from dphi_mpi.phi_step.response import Failure, PhiStep
+from dphi_mpi.phi_step.response import PhiStep
+from dphi_mpi.problem.refusal import Refusal
 
 WITHIN_A_STEP = Ending("β is less than one step from zero.")
 
@@ -16,10 +17,10 @@ def minimize(
 ) -> Iterates:
     """Tighten the bound until no controller meets it. Goes on from `last`, if given."""
     scaling, bound = (
-        (last.scaling, last.beta - step) if last else (d_step.pattern.identity(), math.inf)
+        (last.scaling, last.beta - step) if last else (d_step.layout.identity(), math.inf)
     )
     while bound > 0:
-        if isinstance(response := phi_step.solve(scaling, bound), Failure):
+        if isinstance(response := phi_step.solve(scaling, bound), Refusal):
             return Ending.of(response, bound, first=math.isinf(bound))
         scaling, beta = d_step.minimize(response.magnitude, scaling, leeway=step / 10)
         yield Iterate(response, scaling, beta)

@@ -14,37 +14,37 @@ from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
 from dphi_mpi.methods.local_search import LOCAL, search_locally
 from dphi_mpi.methods.minimize import minimize
 from dphi_mpi.methods.policy import Policy, has_independent_margin
-from dphi_mpi.methods.workshop import Workshop
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.network.halo import Halo
-from dphi_mpi.phi_step.response import Failure
 from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
 _ROUNDS = 40
 _ROOM = 1e-4  # of the gain, given up for a lower H2 cost
 
 
-def robust_performance(workshop: Workshop) -> Iterates:
-    gains = workshop.gains
+def robust_performance(steps: Steps) -> Iterates:
+    gains = steps.gains
     assert gains is not None
-    if not (has_independent_margin(workshop) and workshop.columns_of_cost):
-        return (yield from _coupled(workshop, gains))
-    policy = Policy(workshop, with_cost_rows=True)
+    if not (has_independent_margin(steps) and steps.columns_of_cost):
+        return (yield from _coupled(steps, gains))
+    policy = Policy(steps, with_cost_rows=True)
     name = f"uncertainty.size = {gains.size:g}, which needs β < {1 / gains.size:.6g}"
     stable = yield from reach_margin(policy, (1 - 1e-6) / gains.size, name)
     if isinstance(stable, Ending):
         return stable
     policy.adopt(stable.response.taps.whole())
-    if workshop.criterion == "linf":
+    if steps.criterion == "linf":
         yield from _by_columns(policy, gains)
         return Ending("No column can lower its share of the worst gain any further.")
     yield from _by_rows(policy, gains)
     return Ending("A row's gain depends on all columns, so this is a local optimum.")
 
 
-def _assess(workshop: Workshop, gains: Gains, taps: Floats) -> tuple[Iterate, Gain]:
-    response = workshop.phi_step.measure(taps)
-    scaled = workshop.d_step.minimize(response.magnitude, workshop.pattern.identity())
+def _assess(steps: Steps, gains: Gains, taps: Floats) -> tuple[Iterate, Gain]:
+    response = steps.phi_step.measure(taps)
+    scaled = steps.d_step.minimize(response.magnitude, steps.layout.identity())
     gain = gains.of(iterate := Iterate(response, *scaled))
     return replace(iterate, worst_gain=gain.worst), gain
 
@@ -52,18 +52,18 @@ def _assess(workshop: Workshop, gains: Gains, taps: Floats) -> tuple[Iterate, Ga
 def _settle(policy: Policy, size: float, on_cost: Floats) -> tuple[Floats, Floats]:
     """Policy iteration on v = Pᵀ on_cost + δ Mᵀ v. Returns the rows' weights and each column's
     value under the last policy, both without E."""
-    step, pattern = policy.step, policy.pattern
+    step, layout = policy.step, policy.layout
     entering = abs(step.columns.stacked.enters.diagonal()[step.columns.index])
     weight, values = np.zeros(len(step.of_g)), np.full(step.columns.count, np.inf)
     weight[~step.of_g] = on_cost
     for _ in range(_ROUNDS):
         direct = totals(step.column, np.where(step.of_g, 0, weight * policy.rows), len(values))
-        channels = resolvent(policy.d_step.landscape(policy.magnitude), size, entering * direct)
+        channels = resolvent(policy.d_step.scaled_norm(policy.magnitude), size, entering * direct)
         if channels is None:
             break
-        weight[step.of_g] = size * channels[pattern.other]
+        weight[step.of_g] = size * channels[layout.other]
         before, values = values, totals(step.column, weight * policy.rows, len(values))
-        if not pattern.network.any((values < before * (1 - 1e-6)).any()):
+        if not layout.comm.any((values < before * (1 - 1e-6)).any()):
             break
         policy.improve(weight, pooled=True)
     return weight, values
@@ -73,13 +73,13 @@ def _by_columns(policy: Policy, gains: Gains) -> Iterator[Iterate]:
     """A column's gain is a Bellman equation's value, so policy iteration finds the least."""
     step = policy.step
     weight, values = _settle(policy, gains.size, np.ones(np.count_nonzero(~step.of_g)))
-    best, _ = _assess(policy.workshop, gains, policy.taps)
+    best, _ = _assess(policy.steps, gains, policy.taps)
     yield best
     direct = totals(step.column, np.where(step.of_g, 0, policy.rows), len(values))
     allowed = (values + _ROOM * direct).clip(1e-300)[step.column]
     response = step.cheapest(weight / allowed, np.ones(len(weight), bool), joint=True)
-    if not isinstance(response, Failure):
-        cheaper, gain = _assess(policy.workshop, gains, response.taps.whole())
+    if not isinstance(response, Refusal):
+        cheaper, gain = _assess(policy.steps, gains, response.taps.whole())
         if gain.worst <= (1 + 5 * _ROOM) * (best.worst_gain or math.inf):
             yield replace(cheaper, final=True)
 
@@ -90,40 +90,38 @@ def _by_rows(policy: Policy, gains: Gains) -> Iterator[Iterate]:
     The weights grow on the worst rows, and each minimiser is mixed into the best controller so far.
     Algorithm 1's iterates compete as well.
     """
-    workshop, step = policy.workshop, policy.step
-    best, gain = _assess(workshop, gains, policy.taps)
+    steps, step = policy.steps, policy.step
+    best, gain = _assess(steps, gains, policy.taps)
     yield best
-    local = minimize(workshop.phi_step, workshop.d_step, workshop.settings.algorithm.beta_step)
+    local = minimize(steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step)
     for iterate in local:
         if (found := gains.of(iterate)).worst < gain.worst:
             best, gain = replace(iterate, worst_gain=found.worst), found
             yield best
-    rows, network = workshop.stacked.rows, workshop.network
-    owned = np.flatnonzero(rows.owner == network.rank)
-    used = np.concatenate(
-        [step.outputs.row[~step.of_g] - len(workshop.stacked.channels.ids), owned]
-    )
-    halo = Halo(network, rows.ids[used], rows.owner[used])
+    rows, comm = steps.stacked.rows, steps.comm
+    owned = np.flatnonzero(rows.owner == comm.rank)
+    used = np.concatenate([step.outputs.row[~step.of_g] - len(steps.stacked.channels.ids), owned])
+    halo = Halo(comm, rows.ids[used], rows.owner[used])
     emphasis = np.ones(halo.size)
     for done in range(_ROUNDS):
         _settle(policy, gains.size, halo.spread(emphasis)[halo.index[: len(used) - len(owned)]])
-        kept, reply = best.response.taps.whole(), None
+        kept, first = best.response.taps.whole(), None
         for share in (1, 0.5, 0.2, 0.08, 0.03):
-            mixed, found = _assess(workshop, gains, kept + share * (policy.taps - kept))
-            reply = reply or found
+            mixed, found = _assess(steps, gains, kept + share * (policy.taps - kept))
+            first = first or found
             if found.worst < gain.worst * (1 - 1e-6):
                 best, gain = mixed, found
                 yield best
                 break
-        if reply is None or reply.lines is None or not reply.worst > 0:
+        if first is None or first.lines is None or not first.worst > 0:
             return
-        emphasis[: halo.owned] *= np.exp(4 / math.sqrt(done + 1) * reply.lines[owned] / reply.worst)
-        emphasis[:] = (emphasis / network.max(emphasis[: halo.owned].max(initial=0.0))).clip(1e-4)
+        emphasis[: halo.owned] *= np.exp(4 / math.sqrt(done + 1) * first.lines[owned] / first.worst)
+        emphasis[:] = (emphasis / comm.max(emphasis[: halo.owned].max(initial=0.0))).clip(1e-4)
 
 
-def _coupled(workshop: Workshop, gains: Gains) -> Iterates:
-    step, stable = workshop.settings.algorithm.beta_step, False
-    search = Followed(search_locally(workshop.phi_step, workshop.d_step, step))
+def _coupled(steps: Steps, gains: Gains) -> Iterates:
+    step, stable = steps.settings.algorithm.beta_step, False
+    search = Followed(search_locally(steps.phi_step, steps.d_step, step))
     for iterate in search:
         gain = gains.of(iterate).worst
         stable |= math.isfinite(gain)

@@ -9,11 +9,11 @@ from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
 from dphi_mpi.methods.minimize import minimize
 from dphi_mpi.methods.randomize import randomize
 from dphi_mpi.methods.single import fixed_scaling, nominal
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.methods.targets import Targets
-from dphi_mpi.methods.workshop import Workshop
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.design import Observer, Outcome, Progress, Step
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import Status
 
 _SINGLE = ("nominal", "fixed-scaling")
@@ -21,18 +21,18 @@ _RESUMABLE = ("minimize", "randomize")  # the others start again, and come to th
 
 
 def solve(
-    part: Part,
-    network: Network,
+    part: LocalProblem,
+    comm: Communicator,
     observer: Observer,
     resume: Progress | None = None,
     extension: Any = None,
 ) -> Outcome:
     """Collective. `extension` adds a user's constraints and costs to the cvxpy back end."""
     algorithm = part.problem.settings.algorithm
-    with network.phase("set-up"):
-        workshop = Workshop(part, network, observer, extension)
+    with comm.phase("set-up"):
+        steps = Steps(part, comm, observer, extension)
         progress = resume if algorithm.method in _RESUMABLE else None
-        iterates = _start(workshop, progress)
+        iterates = _start(steps, progress)
     targets, bound = Targets(algorithm), None
     while True:
         history = progress.history if progress else ()
@@ -43,12 +43,12 @@ def solve(
             ending = Ending(f"Stopped at algorithm.max_iterations = {len(history)}.", Status.FAILED)
             break
         try:
-            with network.phase("phi_step"):  # the D steps inside book their own time
+            with comm.phase("phi_step"):  # the D steps inside book their own time
                 iterate = next(iterates)
         except StopIteration as stop:
             ending = stop.value
             break
-        best = latest = workshop.design(iterate)
+        best = latest = steps.design(iterate)
         if progress and not targets.prefer(latest, progress.best, iterate.final):
             best = progress.best
         if (bound := iterate.lower_bound or bound) is not None:
@@ -67,9 +67,9 @@ def solve(
     return Outcome(status, message, history, progress.best, bound.nodes if bound else [])
 
 
-def _start(workshop: Workshop, resume: Progress | None) -> Iterates:
-    algorithm, phi_step, d_step = workshop.settings.algorithm, workshop.phi_step, workshop.d_step
-    last: Iterate | None = workshop.iterate(resume.latest) if resume else None
+def _start(steps: Steps, resume: Progress | None) -> Iterates:
+    algorithm, phi_step, d_step = steps.settings.algorithm, steps.phi_step, steps.d_step
+    last: Iterate | None = steps.iterate(resume.latest) if resume else None
     match algorithm.method:
         case "nominal":
             return nominal(phi_step, d_step)
@@ -84,13 +84,13 @@ def _start(workshop: Workshop, resume: Progress | None) -> Iterates:
         case "best-margin":
             from dphi_mpi.methods.best_margin import best_margin
 
-            return best_margin(workshop)
+            return best_margin(steps)
         case "best-cost":
             from dphi_mpi.methods.best_cost import best_cost
 
             assert algorithm.beta_max is not None
-            return best_cost(workshop, algorithm.beta_max)
+            return best_cost(steps, algorithm.beta_max)
         case "robust-performance":
             from dphi_mpi.methods.robust_performance import robust_performance
 
-            return robust_performance(workshop)
+            return robust_performance(steps)

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.environment import THREAD_VARIABLES, threads_chosen
-from dphi_mpi.network.group import Network
 
 
 class Seat(NamedTuple):
@@ -24,16 +24,16 @@ class Seat(NamedTuple):
     memory: float = math.inf  # of the whole host
 
 
-def one_thread(network: Network) -> AbstractContextManager[object]:
+def one_thread(comm: Communicator) -> AbstractContextManager[object]:
     """Limit BLAS in a script that loaded numpy itself, unless the user chose a number."""
-    if network.size == 1 or threads_chosen():
+    if comm.size == 1 or threads_chosen():
         return nullcontext()
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1)
 
 
-def crowding(network: Network, needs: float) -> str | None:
+def crowding(comm: Communicator, needs: float) -> str | None:
     """A warning if some host lacks the memory or the cores for its ranks. Collective."""
     if hasattr(os, "sched_getaffinity"):
         cores = frozenset(os.sched_getaffinity(0))
@@ -42,7 +42,7 @@ def crowding(network: Network, needs: float) -> str | None:
     asked = [os.environ.get(name, "").partition(",")[0] for name in THREAD_VARIABLES]
     threads = max((int(number) for number in asked if number.isdecimal()), default=1)
     seat = Seat(platform.node(), cores, max(1, threads), needs, _memory())
-    return crowded_host(network.gather(seat))
+    return crowded_host(comm.gather(seat))
 
 
 def _memory() -> float:

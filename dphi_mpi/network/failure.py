@@ -16,7 +16,7 @@ from dphi_mpi.network.environment import launched
 from dphi_mpi.problem.status import InputError
 
 if TYPE_CHECKING:
-    from dphi_mpi.network.group import Network
+    from dphi_mpi.network.communicator import Communicator
 
 _PATIENCE = 2.0  # seconds for the other ranks to meet the same error
 _NOTICE_TAG = 32767  # the largest tag that every MPI has
@@ -83,7 +83,7 @@ def report_once(error: BaseException, report: Callable[[], object]) -> None:
 
 
 @contextmanager
-def all_or_none(network: Network) -> Iterator[None]:
+def all_or_none(comm: Communicator) -> Iterator[None]:
     """Let an exception out only if every rank has one; otherwise print it and end the job.
 
     A caller that caught one rank's exception would leave the other ranks waiting for ever.
@@ -91,23 +91,23 @@ def all_or_none(network: Network) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if network.size > 1 and not _all_failed():
-            text = f"rank {network.rank} of {network.size} failed: {describe(error)}"
+        if comm.size > 1 and not _all_failed():
+            text = f"rank {comm.rank} of {comm.size} failed: {describe(error)}"
             _end_job(lambda: print(text, file=sys.stderr), exit_code(error))
         raise
 
 
 @contextmanager
-def together(network: Network) -> Iterator[None]:
+def together(comm: Communicator) -> Iterator[None]:
     """Raise on every rank the first rank's InputError or OSError. The body must not communicate."""
     mine: Exception | None = None
     try:
         yield
     except (InputError, OSError) as error:
         mine = error
-    if network.any(mine is not None):
-        errors = network.gather(mine)
-        errors[network.rank] = mine  # the original, which has its traceback
+    if comm.any(mine is not None):
+        errors = comm.gather(mine)
+        errors[comm.rank] = mine  # the original, which has its traceback
         first = next(error for error in errors if error is not None)
         raise first from first.__cause__
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dphi_mpi.network.group import Network, Operation, Route
+from dphi_mpi.network.communicator import Communicator, Operation, Route
 from dphi_mpi.problem.arrays import Floats, Ints, offsets
 
 _COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
@@ -23,24 +23,24 @@ class Halo:
     its own that a neighbour uses. Owned slots are in the order of their keys.
     """
 
-    def __init__(self, network: Network, keys: Ints, owners: Ints) -> None:
-        self._network = network
+    def __init__(self, comm: Communicator, keys: Ints, owners: Ints) -> None:
+        self._comm = comm
         keys = np.asarray(keys, np.int64)
-        away = owners != network.rank
+        away = owners != comm.rank
         (ghost_owner, ghosts), ghost_index = np.unique(
             np.stack([owners[away], keys[away]]), axis=1, return_inverse=True
         )
         ghosts = np.ascontiguousarray(ghosts)
-        if not np.isin(ghost_owner, network.neighbours).all():
+        if not np.isin(ghost_owner, comm.neighbours).all():
             raise RuntimeError("a halo reaches past the neighbouring ranks")
-        side = np.searchsorted(network.neighbours, ghost_owner)
-        self._ghost_counts = np.bincount(side, minlength=len(network.neighbours))
+        side = np.searchsorted(comm.neighbours, ghost_owner)
+        self._ghost_counts = np.bincount(side, minlength=len(comm.neighbours))
         self._shared_counts = np.empty_like(self._ghost_counts)
-        one_each = Route(network, np.ones_like(self._ghost_counts))
-        network.exchange(self._ghost_counts, one_each, self._shared_counts, one_each)
+        one_each = Route(comm, np.ones_like(self._ghost_counts))
+        comm.exchange(self._ghost_counts, one_each, self._shared_counts, one_each)
         asked = np.empty(self._shared_counts.sum(), np.int64)
-        network.exchange(
-            ghosts, Route(network, self._ghost_counts), asked, Route(network, self._shared_counts)
+        comm.exchange(
+            ghosts, Route(comm, self._ghost_counts), asked, Route(comm, self._shared_counts)
         )
         own, slots = np.unique(np.concatenate([asked, keys[~away]]), return_inverse=True)
         self._shared = slots[: len(asked)].copy()
@@ -59,8 +59,8 @@ class Halo:
             width = math.prod(shape)
             self._plans[shape] = (
                 np.empty((len(self._shared), *shape)),
-                Route(self._network, self._shared_counts * width),
-                Route(self._network, self._ghost_counts * width),
+                Route(self._comm, self._shared_counts * width),
+                Route(self._comm, self._ghost_counts * width),
             )
         return self._plans[shape]
 
@@ -68,13 +68,13 @@ class Halo:
         """Overwrite the ghosts of `values`, shaped (size, ...), with their owners' values."""
         buffer, shared, ghosts = self._plan(values)
         values.take(self._shared, axis=0, out=buffer, mode="clip")
-        self._network.exchange(buffer, shared, values[self.owned :], ghosts)
+        self._comm.exchange(buffer, shared, values[self.owned :], ghosts)
         return values
 
     def collect(self, values: Floats, operation: Operation = "sum") -> Floats:
         """Combine the ghosts of `values` into their owners' slots. The ghosts go stale."""
         buffer, shared, ghosts = self._plan(values)
-        self._network.exchange(values[self.owned :], ghosts, buffer, shared)
+        self._comm.exchange(values[self.owned :], ghosts, buffer, shared)
         combine = _COMBINE[operation]
         if values.ndim == 1:
             combine.at(values, self._shared, buffer)

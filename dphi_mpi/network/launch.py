@@ -6,12 +6,12 @@ import os
 import warnings
 from typing import Any
 
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.environment import Launch, launched
 from dphi_mpi.network.failure import LaunchError, guard_job, running_mpi
-from dphi_mpi.network.group import Network
 
 
-def world() -> Network:
+def world() -> Communicator:
     """All ranks of the job, with fresh counters. A process that runs alone loads no MPI.
 
     From here on, an uncaught exception on any rank ends the job.
@@ -19,9 +19,9 @@ def world() -> Network:
     launch = launched()
     mpi = running_mpi() if launch is None else _start_mpi(launch)
     if mpi is None or mpi.COMM_WORLD.Get_size() == 1:
-        return Network()
+        return Communicator()
     guard_job(mpi.COMM_WORLD)
-    return Network(mpi.COMM_WORLD)
+    return Communicator(mpi.COMM_WORLD)
 
 
 def library() -> str | None:

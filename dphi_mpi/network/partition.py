@@ -5,30 +5,30 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, identity
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Problem, Source
-from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.roots import filled_coupling
 
 
-def distribute(source: Source, network: Network) -> Part:
+def distribute(source: Source, comm: Communicator) -> LocalProblem:
     """Cut out this rank's part, and connect it to the ranks that own nodes near its own.
 
     Ranks past the number of nodes own nothing, and only take part in reductions.
     """
     hops = source.settings.locality.hops
     if isinstance(source, GeneratedRing):
-        part = _ring_part(source, network)
+        part = _ring_part(source, comm)
     else:
-        owner = network.broadcast(assign(source, network.size) if network.rank == 0 else None)
+        owner = comm.broadcast(assign(source, comm.size) if comm.rank == 0 else None)
         assert owner is not None
         # One hop further than the taps reach: achievability has rows just outside a patch.
-        window = _reach(source, owner == network.rank, hops + 1)
-        part = Part.cut(source, window, owner, network.rank)
-    if network.size > 1:
-        near = _reach(part.problem, part.owner == network.rank, max(hops, 1))
-        network.connect(np.unique(part.owner[near]))
+        window = _reach(source, owner == comm.rank, hops + 1)
+        part = LocalProblem.cut(source, window, owner, comm.rank)
+    if comm.size > 1:
+        near = _reach(part.problem, part.owner == comm.rank, max(hops, 1))
+        comm.connect(np.unique(part.owner[near]))
     return part
 
 
@@ -46,15 +46,15 @@ def _reach(problem: Problem, nodes: Bools, hops: int) -> Bools:
     return factors @ nodes
 
 
-def _ring_part(ring: GeneratedRing, network: Network) -> Part:
-    starts = -(-np.arange(network.size + 1) * ring.nodes // network.size)
-    first, stop = starts[network.rank : network.rank + 2]
+def _ring_part(ring: GeneratedRing, comm: Communicator) -> LocalProblem:
+    starts = -(-np.arange(comm.size + 1) * ring.nodes // comm.size)
+    first, stop = starts[comm.rank : comm.rank + 2]
     margin = min(ring.settings.locality.hops + 1, ring.nodes)
     nodes = np.unique(np.arange(first - margin, stop + margin) % ring.nodes)
     kinds = ("node", "x", "u", "v", "z")
     owner = np.searchsorted(starts, nodes, side="right") - 1
     ids, sizes = dict.fromkeys(kinds, nodes), dict.fromkeys(kinds, ring.nodes)
-    return Part(ring.window(nodes), ids, sizes, owner, network.rank)
+    return LocalProblem(ring.window(nodes), ids, sizes, owner, comm.rank)
 
 
 def assign(problem: Problem, ranks: int) -> Ints:

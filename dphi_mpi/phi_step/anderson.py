@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dphi_mpi.kernels.anderson import extrapolate, record_step
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats
 
 MEMORY = 10
@@ -21,8 +21,8 @@ class Anderson:
     history only steers, so it is kept in single precision.
     """
 
-    def __init__(self, network: Network, size: int) -> None:
-        self._network = network
+    def __init__(self, comm: Communicator, size: int) -> None:
+        self._comm = comm
         self._steps = np.zeros((MEMORY, size), np.float32)  # differences of successive steps
         self._images = np.zeros((MEMORY, size), np.float32)  # and of successive plain iterates
         self._step, self._image = np.zeros(size, np.float32), np.zeros(size)
@@ -34,12 +34,12 @@ class Anderson:
 
     def advance(self, state: Floats, step: Floats, relaxation: float = 1.0) -> None:
         if self._count < 0:
-            self._unit = math.sqrt(self._network.sum(step @ step)) or 1.0
+            self._unit = math.sqrt(self._comm.sum(step @ step)) or 1.0
         slot, held = self._count % MEMORY, min(self._count + 1, MEMORY)
         local = record_step(
             step, self._unit, self._step, self._steps[: held or 1], slot if held else 0
         )
-        *gram, overlap, square = self._network.reduce(local, "sum")
+        *gram, overlap, square = self._comm.reduce(local, "sum")
         if self._count > 0 and not square <= 4 * self._square:
             state[:] = self._image
             self.reset()

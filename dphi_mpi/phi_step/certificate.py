@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dphi_mpi.phi_step.backends.base import Request
+from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.problem.arrays import Floats, totals
@@ -19,15 +19,15 @@ FAINT = 1e-30  # of the cost beside the outputs: no price is too high for a coun
 
 @np.errstate(over="ignore", invalid="ignore")  # a projection that breaks down proves nothing
 def prove(
-    columns: LocalColumns, request: Request, multiplier: Floats, nominal: Floats, cost: Floats
+    columns: LocalColumns, batch: ColumnBatch, multiplier: Floats, nominal: Floats, cost: Floats
 ) -> Floats:
     """For each listed column, a number that its largest group sum cannot be brought below.
 
     `multiplier` is polished in place. `nominal` and `cost` are the unconstrained taps and costs.
     """
-    limits, listed = request.limits, request.listed
-    outputs = request.outputs.select(limits.row, limits.weight)
-    position = request.group_position[request.group]
+    limits, listed = batch.limits, batch.listed
+    outputs = batch.outputs.select(limits.row, limits.weight)
+    position = batch.group_position[batch.group]
 
     def per_column(values: Floats) -> Floats:
         return totals(position, values.sum(axis=1), len(listed))
@@ -44,8 +44,8 @@ def prove(
         projector.direction(multiplier, step)
     defect = np.sqrt(per_column(step * step) + abs(per_column(step * multiplier)))
     peaks = np.zeros(len(limits.bound))
-    np.maximum.at(peaks, request.group, abs(multiplier).max(axis=1, initial=0))
-    dual_norm = totals(request.group_position, peaks, len(listed))
+    np.maximum.at(peaks, batch.group, abs(multiplier).max(axis=1, initial=0))
+    dual_norm = totals(batch.group_position, peaks, len(listed))
     # A column that beats the nominal one has outputs at most this far from it.
     distance = np.sqrt(size) * (1 + np.sqrt(per_column(np.ones_like(g))))
     value = per_column(multiplier * g) - defect * distance

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Columns, Csr, Models
 from dphi_mpi.kernels.reduction import UNDECIDED, UNREACHABLE, reduce_patches
-from dphi_mpi.network.group import Network
-from dphi_mpi.phi_step.pace import Pace
-from dphi_mpi.phi_step.response import Failure, first_failure
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.phi_step.chunker import Chunker
+from dphi_mpi.phi_step.response import first_refusal
 from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.problem.arrays import (
     Bools,
@@ -25,6 +25,7 @@ from dphi_mpi.problem.arrays import (
     sparse,
     totals,
 )
+from dphi_mpi.problem.refusal import Cause, Refusal
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ class Outputs:
 class LocalColumns:
     """The disturbances, then the noises, that a rank owns."""
 
-    def __init__(self, stacked: Stacked, pace: Pace) -> None:
-        self.stacked, self.pace, self.network = stacked, pace, pace.network
+    def __init__(self, stacked: Stacked, chunker: Chunker) -> None:
+        self.stacked, self.chunker, self.comm = stacked, chunker, chunker.comm
         self.tap_count = stacked.settings.horizon + 1
-        self.index = np.flatnonzero(stacked.columns.owner == self.network.rank)
+        self.index = np.flatnonzero(stacked.columns.owner == self.comm.rank)
         self.count = len(self.index)
         self.variance: Floats = stacked.variance.diagonal()[self.index]
         nodes, patch = np.unique(stacked.columns.node[self.index], return_inverse=True)
@@ -69,16 +70,16 @@ class LocalColumns:
         self._penalty, self._real_terms = self._definite_penalty()
         self._model(patches, patch, members)
         # Only output feedback learns more about its entries later.
-        self._distance = patches.value[members] if stacked.noisy else np.zeros(0)
+        self._distance = patches.value[members] if stacked.output_feedback else np.zeros(0)
 
     def _model(self, patches: Csr, patch: Ints, members: Ints) -> None:
-        models, impulses, used = _reduce(self.stacked, patches, self.pace)
+        models, impulses, used = _reduce(self.stacked, patches, self.chunker)
         self.always_zero: Bools = used[members] == 0  # per entry
         impulse = np.full(self.count, -1)
         at_source = np.flatnonzero(self.signal == self.index[self.entry_column])
         disturbances = np.searchsorted(self.index, self.stacked.states)
         impulse[:disturbances] = impulses[members[at_source[:disturbances]]]
-        self.unreachable = first_failure(self.network, self._unreachable(impulse))
+        self.unreachable = first_refusal(self.comm, self._unreachable(impulse))
         self.data = Columns(models, patch, self.start, impulse, self._penalty)
         m, n = models.shape[models.stage[:, (self.tap_count + 1) // 2], :2].T
         self._size = (n * 2**16 + m)[patch]
@@ -117,9 +118,11 @@ class LocalColumns:
         keys = self.entry_column[entry] * height + by_signal.indices[terms]
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
-        heads = np.flatnonzero(np.diff(keys, prepend=-1))
-        column, row = np.divmod(keys[heads], height)
-        operator = Csr(np.append(heads, len(keys)), entry[order], by_signal.data[terms[order]])
+        group_starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        column, row = np.divmod(keys[group_starts], height)
+        operator = Csr(
+            np.append(group_starts, len(keys)), entry[order], by_signal.data[terms[order]]
+        )
         return Outputs(operator, offsets(np.bincount(column, minlength=self.count)), row)
 
     def batches(self, listed: Ints, extra: Ints | None = None) -> Ints:
@@ -138,26 +141,26 @@ class LocalColumns:
         diagonal = penalty.diagonal()
         if is_diagonal(penalty):
             every = np.arange(len(self.signal) + 1)
-            terms = Csr(every, every[:-1], positive(self.network, diagonal)[self.signal])
+            terms = Csr(every, every[:-1], positive(self.comm, diagonal)[self.signal])
         else:
             # The factor makes a singular block definite, and is below the cost's rounding error.
-            lift = positive(self.network, diagonal) * (1 + 1e-13) - diagonal
+            lift = positive(self.comm, diagonal) * (1 + 1e-13) - diagonal
             weighted, height = self.outputs(penalty + sp.diags_array(lift)), len(diagonal)
             keys = weighted.column * height + weighted.row
             inside = np.searchsorted(keys, self.entry_column * height + self.signal)
             terms = weighted.select(inside, np.ones(len(inside))).operator
         return terms, None if diagonal.all() else diagonal[self.signal[terms.index]] > 0
 
-    def _unreachable(self, impulse: Ints) -> Failure | None:
+    def _unreachable(self, impulse: Ints) -> Refusal | None:
         for kind, proved in ((UNREACHABLE, True), (UNDECIDED, False)):
             for column in np.flatnonzero(impulse == kind)[:1]:
-                return Failure(proved, self.label(column), "locality")
+                return Refusal(Cause.LOCALITY, proved, (self.label(column),))
         return None
 
 
-def positive(network: Network, weights: Floats) -> Floats:
+def positive(comm: Communicator, weights: Floats) -> Floats:
     """Weights with each zero raised to a tiny share of the least other one."""
-    least = network.min(weights[weights > 0].min(initial=np.inf))
+    least = comm.min(weights[weights > 0].min(initial=np.inf))
     return np.where(weights > 0, weights, 1e-10 * least if least < np.inf else 1.0)
 
 
@@ -180,7 +183,7 @@ def _patches(stacked: Stacked, nodes: Ints) -> Csr:
     return Csr.of(seen)
 
 
-def _reduce(stacked: Stacked, patches: Csr, pace: Pace) -> tuple[Models, Ints, Ints]:
+def _reduce(stacked: Stacked, patches: Csr, chunker: Chunker) -> tuple[Models, Ints, Ints]:
     settings, count = stacked.settings, len(patches.start) - 1
     reach = np.array([settings.locality.reach(tap) for tap in range(settings.horizon + 1)])
     by_signal = Csr.of(sparse(stacked.plant.T))
@@ -188,9 +191,9 @@ def _reduce(stacked: Stacked, patches: Csr, pace: Pace) -> tuple[Models, Ints, I
     impulse, used_entry = np.zeros((2, len(patches.index)), np.int64)
     shapes, data = [np.zeros((0, 4), np.int64)], [np.zeros(0)]
     stages = used = 0
-    for chunk in pace.chunks("set-up", count):
+    for chunk in chunker.chunks("set-up", count):
         some = patches._replace(start=patches.start[chunk.start : chunk.stop + 1])
-        first_tap = 0 if stacked.noisy else 1
+        first_tap = 0 if stacked.output_feedback else 1
         shape, values = reduce_patches(
             by_signal, some, stacked.states, reach, first_tap, stage[chunk], impulse, used_entry
         )

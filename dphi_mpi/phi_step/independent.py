@@ -7,13 +7,14 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.kernels.bounded import Answers
-from dphi_mpi.phi_step.backends.base import Backend, Request
+from dphi_mpi.kernels.bounded import ColumnSolutions
+from dphi_mpi.phi_step.backends.base import Backend, ColumnBatch
 from dphi_mpi.phi_step.columns import LocalColumns
-from dphi_mpi.phi_step.pattern import Pattern
-from dphi_mpi.phi_step.response import Failure, Response, Taps
+from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
+from dphi_mpi.phi_step.response import Response, Taps
 from dphi_mpi.phi_step.subproblems import SLACK, Subproblems
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, sparse, totals
+from dphi_mpi.problem.refusal import Refusal
 
 _LEVEL_ROOM = 2e-4  # a cost that is a maximum gives up this much, to spend its freedom on H2
 
@@ -29,7 +30,7 @@ class IndependentColumns:
         self, columns: LocalColumns, backend: Backend, criterion: str, with_cost_rows: bool = False
     ) -> None:
         stacked = columns.stacked
-        self.columns, self.network = columns, columns.network
+        self.columns, self.comm = columns, columns.comm
         self.norm = stacked.settings.performance.norm if with_cost_rows else "h2"
         self.with_cost_rows, left = with_cost_rows, stacked.reads
         if with_cost_rows:
@@ -41,33 +42,33 @@ class IndependentColumns:
         entering = abs(stacked.enters.diagonal()[columns.index])[self.column]
         self.factor = np.where(self.of_g, entering, np.sqrt(columns.variance)[self.column])
         line = columns.index[self.column[self.of_g]]
-        self.pattern = Pattern(stacked, self.network, criterion, line, outputs.row[self.of_g])
+        self.layout = MagnitudeLayout(stacked, self.comm, criterion, line, outputs.row[self.of_g])
         self.pooled = np.where(self.of_g, criterion == "linf", self.norm == "linf")
         self._active = np.zeros(len(outputs.row), bool)  # the limits with a price in the last step
 
-    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
-        if self.subproblems.failure is not None:
-            return self.subproblems.failure
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
+        if self.subproblems.refusal is not None:
+            return self.subproblems.refusal
         weight = np.zeros(len(self.factor))
-        weight[self.of_g] = self.pattern.weights(scaling) / bound
+        weight[self.of_g] = self.layout.weights(scaling) / bound
         weight *= self.factor
         if self.norm != "h2":
             level = self._least_level(weight)
-            if isinstance(level, Failure):
+            if isinstance(level, Refusal):
                 return level
             if level > 0:
                 weight[~self.of_g] = self.factor[~self.of_g] / (level * (1 + _LEVEL_ROOM))
         return self.cheapest(weight, self.pooled)
 
-    def cheapest(self, weight: Floats, pooled: Bools, joint: bool = False) -> Response | Failure:
+    def cheapest(self, weight: Floats, pooled: Bools, joint: bool = False) -> Response | Refusal:
         """The least H2 cost with every group's weighted magnitudes summing to at most 1.
 
         A column's pooled rows of G form one group, as do its pooled cost rows, or if `joint` all
         of them together. Any other row is a group by itself.
         """
         subproblems = self.subproblems
-        heads = self.heads(pooled, joint)
-        group = np.cumsum(heads) - 1
+        group_starts = self.group_starts(pooled, joint)
+        group = np.cumsum(group_starts) - 1
         magnitude = subproblems.nominal_magnitude.copy()
 
         def broken() -> Bools:
@@ -76,34 +77,38 @@ class IndependentColumns:
         imposed = broken()
         unsettled = np.bincount(self.column[imposed], minlength=self.columns.count) > 0
         imposed |= self._active & unsettled[self.column] & ~pooled & (weight > 0)
-        answers, price = None, np.zeros(len(weight))
+        solutions, price = None, np.zeros(len(weight))
         while True:
             rows = np.flatnonzero(imposed)
-            request = Request.of(self.outputs, rows, weight[rows], heads[rows])
-            answers = self._carry(request, answers)
-            which = np.flatnonzero(unsettled[request.listed])
-            if (failure := subproblems.solve(request, answers, magnitude, which)) is not None:
-                return failure
-            paid = answers.price[request.group] * weight[rows] * magnitude[rows]
+            batch = ColumnBatch.of(self.outputs, rows, weight[rows], group_starts[rows])
+            solutions = self._carry(batch, solutions)
+            which = np.flatnonzero(unsettled[batch.listed])
+            if (refusal := subproblems.solve(batch, solutions, magnitude, which)) is not None:
+                return refusal
+            paid = solutions.price[batch.group] * weight[rows] * magnitude[rows]
             redone = unsettled[self.column[rows]]
             price[rows[redone]] = paid[redone]
             added = broken() & ~imposed
-            if not self.network.any(added.any()):
+            if not self.comm.any(added.any()):
                 break
             imposed |= added
             unsettled = np.bincount(self.column[added], minlength=self.columns.count) > 0
         self._active = price > 1e-5 * subproblems.nominal.cost[self.column]
         price *= self.columns.variance[self.column]
-        return self.respond(request.listed, answers, magnitude, price[self.of_g])
+        return self.respond(batch.listed, solutions, magnitude, price[self.of_g])
 
     def respond(
-        self, listed: Ints, answers: Answers, magnitude: Floats, price: Floats | None = None
+        self,
+        listed: Ints,
+        solutions: ColumnSolutions,
+        magnitude: Floats,
+        price: Floats | None = None,
     ) -> Response:
         """The nominal columns, with the listed ones replaced by their answers."""
         nominal = self.subproblems.nominal
         costs = nominal.cost.copy()
-        costs[listed] = answers.cost
-        taps = Taps(self.columns.start, nominal.taps, listed, answers.taps)
+        costs[listed] = solutions.cost
+        taps = Taps(self.columns.start, nominal.taps, listed, solutions.taps)
         if not self.columns.exact_costs:
             costs = self.columns.costs(taps.whole())
         return self._response(taps, costs, magnitude, price)
@@ -120,7 +125,7 @@ class IndependentColumns:
     ) -> Response:
         magnitude = magnitude * self.factor
         if self.norm == "h2":
-            cost = self.network.sum(costs @ self.columns.variance)
+            cost = self.comm.sum(costs @ self.columns.variance)
         else:
             cost = self._level(magnitude)
         return Response(taps, cost, magnitude[self.of_g], price)
@@ -129,21 +134,21 @@ class IndependentColumns:
         sums = magnitude[~self.of_g]
         if self.norm != "max":
             sums = totals(self.column[~self.of_g], sums)
-        return self.network.max(sums.max(initial=0.0))
+        return self.comm.max(sums.max(initial=0.0))
 
-    def heads(self, pooled: Bools, joint: bool) -> Bools:
-        heads = ~pooled | (np.diff(self.column, prepend=-1) > 0)
+    def group_starts(self, pooled: Bools, joint: bool) -> Bools:
+        group_starts = ~pooled | (np.diff(self.column, prepend=-1) > 0)
         if not joint:
-            heads[1:] |= self.of_g[1:] != self.of_g[:-1]
-        return heads
+            group_starts[1:] |= self.of_g[1:] != self.of_g[:-1]
+        return group_starts
 
-    def _carry(self, request: Request, earlier: Answers | None) -> Answers:
-        """Answers for more limits on the same columns, which keep those that are settled."""
+    def _carry(self, batch: ColumnBatch, earlier: ColumnSolutions | None) -> ColumnSolutions:
+        """Solutions for more limits on the same columns, which keep those that are settled."""
         if earlier is None:
-            return request.blank(self.columns)
-        return earlier._replace(price=np.zeros(len(request.limits.bound)))
+            return batch.blank(self.columns)
+        return earlier._replace(price=np.zeros(len(batch.limits.bound)))
 
-    def _least_level(self, weight: Floats) -> float | Failure:
+    def _least_level(self, weight: Floats) -> float | Refusal:
         """The least largest column sum or entry of the weighted taps, under the bound on G."""
         subproblems, of_g = self.subproblems, self.of_g
         magnitude = subproblems.nominal_magnitude.copy()
@@ -154,8 +159,8 @@ class IndependentColumns:
         # Pooled rows go first, so that the k-th groups of a batch are of like size.
         rows = np.flatnonzero(weight > 0)
         rows = rows[np.lexsort([~self.pooled[rows], self.column[rows]])]
-        heads = self.heads(self.pooled, False)[rows]
+        group_starts = self.group_starts(self.pooled, False)[rows]
         firm = of_g[rows].astype(float)
-        request = Request.of(self.outputs, rows, weight[rows], heads, firm, 1 - firm)
-        failure = subproblems.solve(request, request.blank(self.columns), magnitude)
-        return failure or self._level(magnitude * self.factor)
+        batch = ColumnBatch.of(self.outputs, rows, weight[rows], group_starts, firm, 1 - firm)
+        refusal = subproblems.solve(batch, batch.blank(self.columns), magnitude)
+        return refusal or self._level(magnitude * self.factor)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from dphi_mpi.kernels.splitting import Copies
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.phi_step.columns import LocalColumns, Outputs
-from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.phi_step.stacked import Space
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, offsets, ranges
 
@@ -37,7 +37,7 @@ class Product:
         sides = [(rows, outputs.row[output] - first_row), (right_space, right.indices[terms])]
         (self.lines, line), (others, other) = sides if by_row else sides[::-1]
         keys = self.lines.ids[line] * others.size + others.ids[other]
-        self.halo = halo = Halo(columns.network, keys, self.lines.owner[line])
+        self.halo = halo = Halo(columns.comm, keys, self.lines.owner[line])
         self.copies = Copies(output, halo.index, right.data[terms])
         line_id, other_id = np.divmod(halo.keys[: halo.owned], max(others.size, 1))
         self.line: Ints = np.searchsorted(self.lines.ids, line_id)  # local, per owned entry
@@ -53,9 +53,9 @@ class Product:
         channels = stacked.channels
         return cls(columns, outputs, channels, stacked.enters, channels, criterion == "l1")
 
-    def pattern(self, criterion: str) -> Pattern:
+    def layout(self, criterion: str) -> MagnitudeLayout:
         columns = self.columns
-        return Pattern(columns.stacked, columns.network, criterion, self.line, self.across)
+        return MagnitudeLayout(columns.stacked, columns.comm, criterion, self.line, self.across)
 
     def groups(self, by_line: bool) -> Ints:
         """Where each group of owned entries starts: whole lines, or single entries."""

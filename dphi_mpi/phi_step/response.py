@@ -5,35 +5,25 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from dphi_mpi.network.group import Network
-from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.problem.arrays import Floats, Ints, ranges
-
-Cause = Literal["locality", "bound"]
-_CAUSES: tuple[Cause, ...] = ("locality", "bound")
+from dphi_mpi.problem.refusal import Cause, Refusal
 
 
-@dataclass(frozen=True)
-class Failure:
-    """No controller: `proved` by a certificate, or else the solver gave up."""
-
-    proved: bool
-    node: int  # the label of a node where it shows
-    cause: Cause
-
-
-def first_failure(network: Network, mine: Failure | None) -> Failure | None:
-    """One failure for all ranks: a proved one if there is any, at the lowest node."""
-    rank = 4 if mine is None else 2 * (not mine.proved) + _CAUSES.index(mine.cause)
-    first = int(network.min(rank))
-    if first == 4:
+def first_refusal(comm: Communicator, mine: Refusal | None) -> Refusal | None:
+    """One refusal for all ranks: a proved one if there is any, at the lowest node. Collective."""
+    kinds = [(cause, proved) for proved in (True, False) for cause in Cause]
+    kind = len(kinds) if mine is None else kinds.index((mine.cause, mine.proved))
+    first = int(comm.min(kind))
+    if first == len(kinds):
         return None
-    node = network.min(mine.node if mine is not None and rank == first else np.inf)
-    return Failure(first < 2, int(node), _CAUSES[first % 2])
+    node = comm.min(mine.nodes[0] if mine is not None and kind == first else np.inf)
+    return Refusal(*kinds[first], (int(node),))
 
 
 @dataclass(frozen=True)
@@ -75,9 +65,9 @@ class Response:
 
 
 class PhiStep(Protocol):
-    pattern: Pattern
+    layout: MagnitudeLayout
 
-    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
         """The cheapest response whose scaled norm is at most `bound`, which may be infinite.
 
         A `trial` may be given up, without a proof, if it is much harder than the steps before.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Ints, Sparse, sparse
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.roots import symmetric_root
 
 
@@ -23,7 +23,7 @@ class Space:
     size: int  # global
 
     @classmethod
-    def of(cls, part: Part, kinds: str) -> Space:
+    def of(cls, part: LocalProblem, kinds: str) -> Space:
         ids, size = [], 0
         for kind in kinds:
             ids.append(size + part.ids[kind])
@@ -35,12 +35,12 @@ class Space:
 class Stacked:
     """G = reads · Φ · enters, and the cost is that of penalty^½ · Φ · variance^½."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: LocalProblem) -> None:
         self.part, self.settings = part, part.problem.settings
-        self.noisy = self.settings.feedback == "output"
+        self.output_feedback = self.settings.feedback == "output"
         self.states = len(part.ids["x"])
         self.rows = Space.of(part, "xu")
-        self.columns = Space.of(part, "xv" if self.noisy else "x")
+        self.columns = Space.of(part, "xv" if self.output_feedback else "x")
         self.channels = Space.of(part, "z")
 
     def _take(self, *names: str) -> list[Sparse]:
@@ -56,7 +56,7 @@ class Stacked:
 
     @property
     def enters(self) -> Sparse:
-        return sparse(sp.vstack(self._take("Ew", "Ev")[: 1 + self.noisy]))
+        return sparse(sp.vstack(self._take("Ew", "Ev")[: 1 + self.output_feedback]))
 
     @property
     def penalty(self) -> Sparse:
@@ -64,7 +64,7 @@ class Stacked:
 
     @property
     def variance(self) -> Sparse:
-        return sparse(sp.block_diag(self._take("Qw", "Qv")[: 1 + self.noisy]))
+        return sparse(sp.block_diag(self._take("Qw", "Qv")[: 1 + self.output_feedback]))
 
     @cached_property
     def penalty_root(self) -> Sparse:

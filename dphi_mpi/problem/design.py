@@ -41,7 +41,7 @@ class Design:
     """A controller and its scaling. The figures are global; the arrays are this rank's."""
 
     pieces: Callable[[], Iterable[Piece]]  # the owned columns, a few megabytes at a time
-    scaling: Floats  # D's diagonal on the owned channels, in the order of Part.owned("z")
+    scaling: Floats  # D's diagonal on the owned channels, in the order of LocalProblem.owned("z")
     beta: float
     cost: float
     worst_gain: float | None = None

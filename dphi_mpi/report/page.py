@@ -16,7 +16,7 @@ import jinja2
 import yaml
 from matplotlib.figure import Figure
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.report import curves, details
 from dphi_mpi.report.style import CRITERIA, png
@@ -75,7 +75,7 @@ def read_survey(folder: Path) -> Survey:
     name = str(folder).encode(errors="replace").decode() if folder.name else folder.resolve().name
     if stored.summary["beta"] is None:
         return Survey(name, stored.summary)
-    part = stored.part(Network())
+    part = stored.part(Communicator())
     design = stored.design(part)
     assert design is not None
     return survey(name, stored.summary, part, design)

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from dphi_mpi.control.taps import Entries, block_entries, loop_terms
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, sparse
 from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import Problem
-from dphi_mpi.problem.part import Part
 from dphi_mpi.report.reference import Reference, reference
 
 SWEEPS = 100  # of the power iteration that weighs the feedback paths
@@ -62,7 +62,7 @@ class Survey:
         return np.array([step[key] for step in self.summary["history"]], float)
 
 
-def survey(name: str, summary: dict[str, Any], part: Part, design: Design) -> Survey:
+def survey(name: str, summary: dict[str, Any], part: LocalProblem, design: Design) -> Survey:
     """`part` is the whole problem. The taps are streamed, and never held at once."""
     problem = part.problem
     weight = np.zeros(problem.nodes)
@@ -75,7 +75,7 @@ def survey(name: str, summary: dict[str, Any], part: Part, design: Design) -> Su
     return Survey(name, summary, reference(problem), limits, containment(part, design, int(hit[0])))
 
 
-def scaled_magnitude(part: Part, design: Design) -> Sparse:
+def scaled_magnitude(part: LocalProblem, design: Design) -> Sparse:
     """D M D⁻¹. Only the entries to which several columns of Φ add keep their taps until the end."""
     problem, channels = part.problem, part.sizes["z"]
     blocks = problem.settings.blocks
@@ -124,7 +124,7 @@ def path_weights(scaled: Sparse, criterion: str) -> Floats:
     return weight / max(weight.max(), np.finfo(float).tiny)
 
 
-def containment(part: Part, design: Design, node: int) -> Containment:
+def containment(part: LocalProblem, design: Design, node: int) -> Containment:
     """An impulse on every state of a node: without control, and as the stored taps answer it."""
     problem, settings = part.problem, part.problem.settings
     steps, hit = settings.horizon + 1 + BEYOND, problem.node_of["x"] == node

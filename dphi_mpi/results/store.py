@@ -8,11 +8,11 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Problem
-from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.store_bundle import Bundle, Name
@@ -62,14 +62,14 @@ class StoredResult:
         """The whole problem."""
         return self.plant.window(np.arange(self.plant.sizes["node"]))
 
-    def part(self, network: Network) -> Part:
+    def part(self, comm: Communicator) -> LocalProblem:
         """This rank's share of the problem, whatever number of ranks wrote it. Collective."""
         if self.plant.ring:
             ring = GeneratedRing(self.settings, self.plant.sizes["node"], self.plant.window)
-            return distribute(ring, network)
-        return distribute(self.problem(), network)
+            return distribute(ring, comm)
+        return distribute(self.problem(), comm)
 
-    def design(self, part: Part) -> Design | None:
+    def design(self, part: LocalProblem) -> Design | None:
         """The share of the controller that `part` owns, or None if the run gave none."""
         return None if self._record is None else read_design(self.folder, self._record, part)
 
@@ -88,17 +88,17 @@ def open_result(folder: str | os.PathLike[str]) -> StoredResult:
 
 def save_result(
     folder: str | os.PathLike[str],
-    part: Part,
+    part: LocalProblem,
     design: Design | None,
     summary: Summary,
-    network: Network,
+    comm: Communicator,
     overwrite: bool = False,
 ) -> None:
     """Store a result that is held in memory. Collective."""
-    with claim(Path(folder), network) as claimed:
+    with claim(Path(folder), comm) as claimed:
         if not overwrite:
             claimed.refuse_if_taken("choose another folder, or pass overwrite=True")
-        plant = write_plant(claimed.path, part, network)
-        record = design and write_design(claimed.path, part, design, network)
+        plant = write_plant(claimed.path, part, comm)
+        record = design and write_design(claimed.path, part, design, comm)
         folders = {"plant_folder": plant, "design_folder": record.design_folder if record else None}
         claimed.commit(summary | folders, force=True)

@@ -21,8 +21,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
-from dphi_mpi.network.group import Network
 from dphi_mpi.problem.status import InputError
 
 T = TypeVar("T")
@@ -51,7 +51,7 @@ def span_of(keys: NDArray[np.int64]) -> tuple[int, int]:
 def write_bundle(
     root: Path,
     kind: str,
-    network: Network,
+    comm: Communicator,
     arrays: Arrays,
     span: tuple[int, int],
     facts: dict[str, Any],
@@ -60,21 +60,21 @@ def write_bundle(
 
     Collective. If any rank cannot write, all raise its OSError and nothing is left behind.
     """
-    folder = root / network.broadcast(f"{kind}-{os.urandom(6).hex()}")
+    folder = root / comm.broadcast(f"{kind}-{os.urandom(6).hex()}")
     try:
-        with together(network):
-            if network.rank == 0:
+        with together(comm):
+            if comm.rank == 0:
                 folder.mkdir()
-        with together(network):
+        with together(comm):
             if not folder.is_dir():
-                raise OSError(f"rank {network.rank} does not see it; all hosts must share it")
-            share = _write_share(_share_path(folder, network.rank), arrays, span)
-        index = _Index(network.gather(share), facts)
-        with together(network):
-            if network.rank == 0:
+                raise OSError(f"rank {comm.rank} does not see it; all hosts must share it")
+            share = _write_share(_share_path(folder, comm.rank), arrays, span)
+        index = _Index(comm.gather(share), facts)
+        with together(comm):
+            if comm.rank == 0:
                 replace_file(folder / "index.json", encode(index))
     except OSError:
-        if network.rank == 0:
+        if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
         raise
     return folder.name

@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Bools, Ints
 from dphi_mpi.problem.design import Certificate, Design, Piece
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store_bundle import Arrays, Bundle, Name, span_of, write_bundle
 
@@ -28,14 +28,16 @@ class DesignRecord(msgspec.Struct, frozen=True):
     beta_lower_bound: float | None = None
 
 
-def write_design(root: Path, part: Part, design: Design, network: Network) -> DesignRecord:
-    facts = {"certificate": network.any(design.certificate is not None)}
+def write_design(
+    root: Path, part: LocalProblem, design: Design, comm: Communicator
+) -> DesignRecord:
+    facts = {"certificate": comm.any(design.certificate is not None)}
     span = span_of(part.ids["node"][part.owner == part.rank])
-    name = write_bundle(root, "design", network, _arrays(part, design), span, facts)
+    name = write_bundle(root, "design", comm, _arrays(part, design), span, facts)
     return DesignRecord(name, design.beta, design.cost, design.worst_gain, design.beta_lower_bound)
 
 
-def _arrays(part: Part, design: Design) -> Arrays:
+def _arrays(part: LocalProblem, design: Design) -> Arrays:
     yield "channel", _owned(part, "z")
     yield "scaling", design.scaling
     for number, piece in enumerate(design.pieces()):
@@ -46,11 +48,11 @@ def _arrays(part: Part, design: Design) -> Arrays:
             yield f"certificate_{name}", array
 
 
-def _owned(part: Part, kind: str) -> Ints:
+def _owned(part: LocalProblem, kind: str) -> Ints:
     return part.ids[kind][part.owned(kind)]
 
 
-def read_design(root: Path, record: DesignRecord, part: Part) -> Design:
+def read_design(root: Path, record: DesignRecord, part: LocalProblem) -> Design:
     """The share of `part`. The taps stay on disk; they are read once here, to find damage."""
     bundle = Bundle(root, record.design_folder)
     span = span_of(part.ids["node"][part.owner == part.rank])

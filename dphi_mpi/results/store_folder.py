@@ -10,8 +10,8 @@ from typing import Any
 
 import msgspec
 
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
-from dphi_mpi.network.group import Network
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.store_bundle import NAME, Name, encode, read_json, replace_file
 from dphi_mpi.results.store_design import DesignRecord
@@ -56,33 +56,33 @@ class Folder:
     """The right to write to a result folder. `refuse_if_taken`, `checkpoint` and `commit` are
     collective."""
 
-    def __init__(self, path: Path, network: Network) -> None:
-        self.path, self._network = path, network
+    def __init__(self, path: Path, comm: Communicator) -> None:
+        self.path, self._comm = path, comm
         self.in_use: set[str] = set()  # bundles that the run needs, though nothing names them
 
     def holds(self, name: str) -> bool:
         return (self.path / name).exists()
 
     def refuse_if_taken(self, advice: str) -> None:
-        with together(self._network):
+        with together(self._comm):
             if self.holds(CHECKPOINT):
                 raise InputError(f"{self.path} holds an unfinished run; {advice}")
             if self.holds(SUMMARY) and _worth(read_record(self.path / SUMMARY)):
                 raise InputError(f"{self.path} already holds a result; {advice}")
 
     def checkpoint(self, checkpoint: Checkpoint) -> None:
-        with together(self._network):
-            if self._network.rank == 0:
+        with together(self._comm):
+            if self._comm.rank == 0:
                 replace_file(self.path / CHECKPOINT, encode(checkpoint))
                 self.sweep()
 
     def commit(self, summary: Summary, *, force: bool = False) -> bool:
         """End the run. False if an earlier result stays, because this run got less far."""
-        with together(self._network):
-            stored = self._network.rank == 0 and self.record(summary, force=force)
-            if self._network.rank == 0 and summary["status"] in FINISHED:
+        with together(self._comm):
+            stored = self._comm.rank == 0 and self.record(summary, force=force)
+            if self._comm.rank == 0 and summary["status"] in FINISHED:
                 (self.path / CHECKPOINT).unlink(missing_ok=True)
-        return self._network.broadcast(stored)
+        return self._comm.broadcast(stored)
 
     def record(self, summary: Summary, *, force: bool = False) -> bool:
         """Write the summary, from whichever rank is left to do so."""
@@ -113,16 +113,16 @@ class Folder:
 
 
 @contextmanager
-def claim(path: Path, network: Network) -> Iterator[Folder]:
+def claim(path: Path, comm: Communicator) -> Iterator[Folder]:
     """Make the folder if need be, and keep other runs out of it. Collective."""
-    folder = Folder(path, network)
+    folder = Folder(path, comm)
     with ExitStack() as exits:
-        with together(network):
-            if network.rank == 0:
+        with together(comm):
+            if comm.rank == 0:
                 _lock(path, exits)
                 for draft in path.glob(".draft-" + "[0-9a-f]" * 12):
                     draft.unlink(missing_ok=True)
-                exits.callback(Folder(path, network).sweep)  # by then nothing is in use
+                exits.callback(Folder(path, comm).sweep)  # by then nothing is in use
         yield folder
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Ints, entry_rows
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES, Problem
-from dphi_mpi.problem.part import Part
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store_bundle import Arrays, Bundle, span_of, write_bundle
@@ -33,13 +33,13 @@ class _Facts(msgspec.Struct, frozen=True):
     ring: bool  # a generated ring, which can be read by windows and split without a graph
 
 
-def write_plant(root: Path, part: Part, network: Network, ring: bool = False) -> str:
+def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool = False) -> str:
     facts = _Facts(part.problem.settings, part.sizes, part.problem.notes, ring)
     span = span_of(part.ids["node"][part.owner == part.rank])
-    return write_bundle(root, "plant", network, _owned(part), span, msgspec.structs.asdict(facts))
+    return write_bundle(root, "plant", comm, _owned(part), span, msgspec.structs.asdict(facts))
 
 
-def _owned(part: Part) -> Arrays:
+def _owned(part: LocalProblem) -> Arrays:
     problem, mine = part.problem, part.owner == part.rank
     index = np.int32 if max(part.sizes.values()) < 2**31 else np.int64
     ids: dict[str, NDArray[Any]] = {kind: values.astype(index) for kind, values in part.ids.items()}
@@ -100,7 +100,7 @@ class StoredPlant:
             matrices[name] = sp.csr_array(entries, tuple(len(ids[kind]) for kind in kinds))
         return Problem(self.settings, matrices, node_of, labels, self.notes)
 
-    def changes(self, part: Part) -> list[str]:
+    def changes(self, part: LocalProblem) -> list[str]:
         """How the problem of `part` differs from this one, as far as that rank can see."""
         before = dict(_leaves(msgspec.to_builtins(self.settings)))
         now = dict(_leaves(msgspec.to_builtins(part.problem.settings)))

@@ -6,7 +6,7 @@ import msgspec
 
 from benchmarks.central import scaled_norm
 from dphi_mpi.methods.solve import solve
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.results.verify import check
 
@@ -26,12 +26,12 @@ def changed(problem, section, **values):
     )
 
 
-def outcome_of(problem, method, network=None, extension=None, **algorithm):
-    network = network or Network()
-    part = distribute(changed(problem, "algorithm", method=method, **algorithm), network)
-    outcome = solve(part, network, Silent(), extension=extension)
+def outcome_of(problem, method, comm=None, extension=None, **algorithm):
+    comm = comm or Communicator()
+    part = distribute(changed(problem, "algorithm", method=method, **algorithm), comm)
+    outcome = solve(part, comm, Silent(), extension=extension)
     if outcome.design is not None:
-        faults = check(part, outcome.design, network).faults
+        faults = check(part, outcome.design, comm).faults
         assert not faults, faults
     return outcome
 

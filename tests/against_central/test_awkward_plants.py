@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.central import CentralModel
 from dphi_mpi.driver.run import run
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Design, Piece
 from dphi_mpi.results.verify import check
@@ -64,7 +64,7 @@ def witness(problem, bound):
         return None
     pieces = [Piece(found.row, found.column, found.taps)]
     design = Design(pieces.copy, np.ones(len(problem.node_of["z"])), 0, found.cost)
-    real = check(distribute(problem, Network()), design, Network())
+    real = check(distribute(problem, Communicator()), design, Communicator())
     return real.cost if real.residual <= 1e-10 and real.beta <= bound else None
 
 
@@ -89,7 +89,7 @@ def judged(flaw, seed):
         problem = changed(
             changed(problem, "solver", max_rounds=1500), "algorithm", max_iterations=4
         )
-    outcome = run(problem, Network(), out=None, resolved={}).outcome
+    outcome = run(problem, Communicator(), out=None, resolved={}).outcome
     cost = witness(problem, target or np.inf)
     if outcome.status == "infeasible":
         assert target or not achievable(problem), f"seed {seed}: {outcome.message}"
@@ -119,7 +119,7 @@ def test_a_controller_with_huge_gains_is_not_denied():
     problem = plants.problem(plant, feedback="output", horizon=6, algorithm={"method": "nominal"})
     problem = changed(problem, "solver", max_rounds=3000)
     assert achievable(problem)
-    assert run(problem, Network(), out=None, resolved={}).outcome.status != "infeasible"
+    assert run(problem, Communicator(), out=None, resolved={}).outcome.status != "infeasible"
     assert judged("entries", 30).status != "infeasible"
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from tests.against_central import plants
 from tests.against_central.runs import outcome_of
 
@@ -34,10 +34,10 @@ def cases(ranks):
     }
 
 
-def answers(network, ranks):
+def solutions(comm, ranks):
     found = {}
     for name, (problem, method, algorithm) in cases(ranks).items():
-        outcome = outcome_of(problem, method, network, **algorithm)
+        outcome = outcome_of(problem, method, comm, **algorithm)
         figures = [getattr(outcome.design, key, None) for key in ("beta", "cost", "worst_gain")]
         found[name] = [str(outcome.status), len(outcome.history), *figures]
     return found
@@ -45,7 +45,7 @@ def answers(network, ranks):
 
 @pytest.mark.parametrize("ranks", [3, 10])
 def test_several_ranks_give_the_answers_of_one(on_ranks, ranks):
-    alone = answers(Network(), ranks)
+    alone = solutions(Communicator(), ranks)
     assert [name for name, answer in alone.items() if answer[2] is None] == ["infeasible"]
     printed = on_ranks(ranks, Path(__file__), timeout=400).stdout
     expected = {
@@ -58,7 +58,7 @@ def test_several_ranks_give_the_answers_of_one(on_ranks, ranks):
 if __name__ == "__main__":
     from dphi_mpi.network.launch import world
 
-    network = world()
-    found = answers(network, network.size)
-    if network.rank == 0:
+    comm = world()
+    found = solutions(comm, comm.size)
+    if comm.rank == 0:
         print(json.dumps(found))

@@ -10,7 +10,7 @@ from dphi_mpi.control.scenario import Scenario
 from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.control.trajectory import record
 from dphi_mpi.driver.summary import summarize, usage
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.plants.rings import ring
 from dphi_mpi.problem.arrays import sparse
@@ -32,9 +32,9 @@ class Loop:
     beta: float
     cost: float
 
-    def on(self, network):
+    def on(self, comm):
         """This rank's part and design, in two pieces."""
-        part, states = distribute(self.problem, network), len(self.problem.node_of["x"])
+        part, states = distribute(self.problem, comm), len(self.problem.node_of["x"])
         by_rows = self.problem.settings.feedback == "full-control"
         index = self.piece.row if by_rows else self.piece.column
         owned = np.r_[part.ids["x"][part.owned("x")], states + part.ids["v"][part.owned("v")]]
@@ -43,26 +43,26 @@ class Loop:
         scaling = self.scaling[part.ids["z"][part.owned("z")]]
         return part, Design(lambda: pieces, scaling, self.beta, self.cost)
 
-    def simulate(self, network=None, **scenario):
-        network = network or Network()
-        simulation = Simulation(*self.on(network), network, Scenario(**scenario))
+    def simulate(self, comm=None, **scenario):
+        comm = comm or Communicator()
+        simulation = Simulation(*self.on(comm), comm, Scenario(**scenario))
         return record(simulation, signals=True)
 
     def save(self, folder, status=Status.SOLVED, history=(), ranks=1, **more):
         """A result folder; without a controller if the status has none."""
-        network = Network()
-        part, design = self.on(network)
-        network.seconds.update({"phi_step": 0.5, "d_step": 0.1})
+        comm = Communicator()
+        part, design = self.on(comm)
+        comm.seconds.update({"phi_step": 0.5, "d_step": 0.1})
         outcome = Outcome(status, "the test's own message")
         if status not in (Status.INFEASIBLE, Status.FAILED):
             steps = (*(Step(*row) for row in history), Step(self.beta, self.cost))
             outcome = replace(outcome, history=steps, design=design)
         traffic = [
-            usage(part, network) | {"rank": rank, "bytes": 800 * rank, "peers": rank % 3}
+            usage(part, comm) | {"rank": rank, "bytes": 800 * rank, "peers": rank % 3}
             for rank in range(ranks)
         ]
         summary = summarize(outcome, part, ranks, traffic, seconds=0.6, config={}) | more
-        save_result(folder, part, outcome.design, summary, network)
+        save_result(folder, part, outcome.design, summary, comm)
         return folder
 
     def dense(self, name):

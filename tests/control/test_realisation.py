@@ -3,14 +3,14 @@ import pytest
 
 from dphi_mpi.control.realisation import WIRING, Agent
 from dphi_mpi.control.state_space import state_space
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import sparse
 from dphi_mpi.problem.model import Dynamics
 from tests.control.loops import FEEDBACKS, chain, solved
 
 
 def agent_of(loop):
-    return Agent(*loop.on(Network()), Network())
+    return Agent(*loop.on(Communicator()), Communicator())
 
 
 def plant_of(loop):

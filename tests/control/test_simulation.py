@@ -5,7 +5,7 @@ import pytest
 
 from dphi_mpi.control import draws, trajectory
 from dphi_mpi.control.taps import Entries, loop_terms
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
 from tests.control.loops import FEEDBACKS, chain, paper_ring
 
@@ -65,7 +65,7 @@ def test_delta_meets_the_loop_that_was_certified(shape):
     assert abs(run.q).max() > 1e-3
     assert np.allclose(run.z, expected, atol=1e-7)
 
-    terms = Entries.joined(loop_terms(*loop.on(Network())), len(taps))
+    terms = Entries.joined(loop_terms(*loop.on(Communicator())), len(taps))
     assert np.allclose([tap.toarray() for tap in terms.matrices(taps.shape[1:])], taps)
 
 
@@ -138,13 +138,13 @@ from dphi_mpi.network.launch import world
 with open(sys.argv[1], "rb") as file:
     cases = pickle.load(file)
 for loop, scenario, expected in cases:
-    network = world()
-    run = loop.simulate(network, **scenario)
+    comm = world()
+    run = loop.simulate(comm, **scenario)
     for signal in ("x", "u", "z", "q", "peak_x", "peak_u"):
         wanted = getattr(expected, signal)
         assert np.allclose(getattr(run, signal), wanted, rtol=1e-9, atol=1e-9), (signal, scenario)
-    if loop.problem.nodes == network.size:
-        away = np.array(sorted(network.traffic.peers)) - network.rank
+    if loop.problem.nodes == comm.size:
+        away = np.array(sorted(comm.traffic.peers)) - comm.rank
         assert set(np.minimum(away % 10, -away % 10)) == {1, 2}, away
 """
 

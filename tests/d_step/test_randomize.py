@@ -16,17 +16,17 @@ class Nominal:
 
     def __init__(self, criterion, step=None, seed=0):
         algorithm = {"method": "randomize", "d_step": step, "seed": seed}
-        workshop = workshop_of(plants.problem(plants.chain(), criterion, algorithm=algorithm))
-        self.pattern, self.d_step = workshop.pattern, workshop.d_step
-        self.start = self.pattern.identity()
-        self.magnitude = workshop.phi_step.solve(self.start, np.inf).magnitude
+        steps = workshop_of(plants.problem(plants.chain(), criterion, algorithm=algorithm))
+        self.layout, self.d_step = steps.layout, steps.d_step
+        self.start = self.layout.identity()
+        self.magnitude = steps.phi_step.solve(self.start, np.inf).magnitude
         self.beta = self.norm(self.start)
 
     def norm(self, scaling):
         lines = np.zeros((len(scaling), len(scaling)))
-        lines[self.pattern.line, self.pattern.other] = self.magnitude
+        lines[self.layout.entry_channel, self.layout.other] = self.magnitude
         lines *= scaling / scaling[:, None]
-        return (lines if self.pattern.criterion == "nu" else lines.sum(axis=1)).max()
+        return (lines if self.layout.criterion == "nu" else lines.sum(axis=1)).max()
 
     def randomize(self, bound, draw=0):
         return self.d_step.randomize(self.magnitude, self.start, bound, draw)

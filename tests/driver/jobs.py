@@ -9,7 +9,7 @@ import psutil
 
 from dphi_mpi.cli.config import load_config
 from dphi_mpi.driver.run import run
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 
 RING = Path(__file__).with_name("ring.yaml")
 RUN = ("-m", "dphi_mpi", "run", RING)
@@ -19,7 +19,7 @@ ENDLESS = ("--set", "algorithm.beta_step=1e-9", "--set", "algorithm.max_iteratio
 def run_here(out, *overrides, **options):
     """A run of the ring in this process."""
     config = load_config(RING, overrides)
-    return run(config.source, Network(), out=out, resolved=config.resolved, **options)
+    return run(config.source, Communicator(), out=out, resolved=config.resolved, **options)
 
 
 def summary(folder, name="summary.json"):

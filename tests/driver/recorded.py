@@ -9,7 +9,7 @@ import numpy as np
 
 from dphi_mpi.cli.config import load_config
 from dphi_mpi.driver import run as driver
-from dphi_mpi.driver.watcher import Watcher
+from dphi_mpi.driver.observer import RunObserver
 from dphi_mpi.network.launch import world
 from tests.driver.jobs import RING
 
@@ -54,7 +54,7 @@ if __name__ == "__main__":  # pytest imports this file too, and must not start M
 
     rank = MPI.COMM_WORLD.Get_rank()
     MPI.COMM_WORLD = Recorder(MPI.COMM_WORLD)
-    Watcher.iterated = marking(Watcher.iterated, "iterated")
+    RunObserver.iterated = marking(RunObserver.iterated, "iterated")
     driver.solve = marking(driver.solve, "solve")
     out = Path(sys.argv[1])
     for number, overrides in enumerate(json.loads(sys.argv[2])):

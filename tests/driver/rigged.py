@@ -6,15 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 
 from dphi_mpi.cli.main import main
-from dphi_mpi.driver.watcher import Watcher
+from dphi_mpi.driver.observer import RunObserver
 
-iterated = Watcher.iterated
+iterated = RunObserver.iterated
 
 
 def rigged(self, progress):
     if len(progress.history) == 3:
         name, _, ranks = fault.partition(":")
-        if name == "raise" and str(self._network.rank) in ranks:
+        if name == "raise" and str(self._comm.rank) in ranks:
             raise ZeroDivisionError("the rigged fault")
         if name == "fill-disk":
             filler = Path(sys.argv[sys.argv.index("--out") + 1]).with_name("filler")
@@ -31,7 +31,7 @@ def stuck(self):
 
 if __name__ == "__main__":
     fault = sys.argv.pop(1)
-    Watcher.iterated = rigged
+    RunObserver.iterated = rigged
     if fault == "stuck":
-        Watcher.safe_point = stuck
+        RunObserver.safe_point = stuck
     main()

@@ -39,7 +39,7 @@ SCRIPT = """
 import os
 import dphi_mpi as dphi
 import numpy as np
-from dphi_mpi.driver.watcher import Watcher
+from dphi_mpi.driver.observer import RunObserver
 
 def fault(*_):
     if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK")) == "1":
@@ -57,7 +57,7 @@ def synthesize():
     [
         "fault(); synthesize()",
         "synthesize(); fault(); synthesize()",
-        "Watcher.iterated = fault\ntry: synthesize()\nexcept ZeroDivisionError: pass",
+        "RunObserver.iterated = fault\ntry: synthesize()\nexcept ZeroDivisionError: pass",
     ],
     ids=["before MPI starts", "between calls", "caught by the script"],
 )

@@ -12,8 +12,8 @@ import yaml
 
 from dphi_mpi.driver import console
 from dphi_mpi.driver import run as driver
-from dphi_mpi.driver.watcher import Watcher
-from dphi_mpi.network.group import Network
+from dphi_mpi.driver.observer import RunObserver
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store import open_result
 from dphi_mpi.results.store_folder import claim
@@ -24,14 +24,14 @@ NOMINAL = "algorithm.method=nominal"
 
 
 def at_iteration(monkeypatch, number, action):
-    iterated = Watcher.iterated
+    iterated = RunObserver.iterated
 
     def rigged(self, progress):
         if len(progress.history) == number:
             action()
         iterated(self, progress)
 
-    monkeypatch.setattr(Watcher, "iterated", rigged)
+    monkeypatch.setattr(RunObserver, "iterated", rigged)
 
 
 def interrupted(out, monkeypatch, *overrides, **options):
@@ -41,9 +41,9 @@ def interrupted(out, monkeypatch, *overrides, **options):
 
 
 def assert_verifies(folder):
-    result, network = open_result(folder), Network()
-    part = result.part(network)
-    assert check(part, result.design(part), network).faults == []
+    result, comm = open_result(folder), Communicator()
+    part = result.part(comm)
+    assert check(part, result.design(part), comm).faults == []
 
 
 @pytest.mark.parametrize(
@@ -74,9 +74,9 @@ def test_the_output_has_a_banner_rows_progress_and_a_verdict(tmp_path, capsys, m
     monkeypatch.setattr(console, "_LOG_EVERY", 0)
     solve = driver.solve
 
-    def slow(part, network, observer, *more):
+    def slow(part, comm, observer, *more):
         observer.pulse("a long step", 1, 4)
-        return solve(part, network, observer, *more)
+        return solve(part, comm, observer, *more)
 
     monkeypatch.setattr(driver, "solve", slow)
     done = run_here(tmp_path, verbose=True)
@@ -146,7 +146,7 @@ def test_an_interrupted_run_is_a_result_and_goes_on(tmp_path, monkeypatch):
     resumed, whole = run_here(tmp_path, resume=True), run_here(None)
     assert resumed.summary["iterations"] == whole.summary["iterations"] > 3
     assert resumed.summary["cost"] == pytest.approx(whole.summary["cost"], rel=1e-6)
-    assert check(resumed.part, resumed.outcome.design, Network()).faults == []
+    assert check(resumed.part, resumed.outcome.design, Communicator()).faults == []
     assert run_here(tmp_path, resume=True).summary == resumed.summary  # nothing is left to do
 
 
@@ -207,7 +207,7 @@ def test_a_quick_run_takes_no_checkpoint(tmp_path, monkeypatch):
 
 
 def test_a_folder_in_use_is_refused(tmp_path):
-    with claim(tmp_path, Network()), pytest.raises(InputError, match="in use by another run"):
+    with claim(tmp_path, Communicator()), pytest.raises(InputError, match="in use by another run"):
         run_here(tmp_path, overwrite=True)
 
 

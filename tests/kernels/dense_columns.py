@@ -4,24 +4,24 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import shortest_path
 
-from dphi_mpi.methods.workshop import Workshop
-from dphi_mpi.network.group import Network
+from dphi_mpi.methods.steps import Steps
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
+from dphi_mpi.phi_step.chunker import Chunker
 from dphi_mpi.phi_step.columns import LocalColumns
-from dphi_mpi.phi_step.pace import Pace
 from dphi_mpi.phi_step.stacked import Stacked
 from tests.against_central import plants
 from tests.against_central.runs import Silent
 
 
 def columns_of(problem):
-    network = Network()
-    return LocalColumns(Stacked(distribute(problem, network)), Pace(network, Silent()))
+    comm = Communicator()
+    return LocalColumns(Stacked(distribute(problem, comm)), Chunker(comm, Silent()))
 
 
 def workshop_of(problem):
-    network = Network()
-    return Workshop(distribute(problem, network), network, Silent(), None)
+    comm = Communicator()
+    return Steps(distribute(problem, comm), comm, Silent(), None)
 
 
 def random_plant(seed):

@@ -9,15 +9,15 @@ SCRIPT = """
     import numpy as np
     from dphi_mpi.network.launch import world
 
-    network = world()
-    from dphi_mpi.kernels.scaling import line_norms
+    comm = world()
+    from dphi_mpi.kernels.scaling import channel_norms
 
-    network.sum(0)  # all start together
+    comm.sum(0)  # all start together
     out, start, other = np.empty(1), np.array([0, 2]), np.array([1, 0])
-    line_norms(start, other, np.array([2.0, 3.0]), np.array([1.0, 10.0]), False, out)
+    channel_norms(start, other, np.array([2.0, 3.0]), np.array([1.0, 10.0]), False, out)
     assert out[0] == 23
-    loaded = network.gather(sum(line_norms.stats.cache_hits.values()))
-    if network.rank == 0:
+    loaded = comm.gather(sum(channel_norms.stats.cache_hits.values()))
+    if comm.rank == 0:
         print(json.dumps(sorted(loaded)))
 """
 

@@ -31,10 +31,10 @@ def test_the_projection_is_that_of_dense_least_squares(case):
     projector, shape = KernelBackend(columns).projector(outputs), (len(outputs.row), len(taps))
     for _ in range(2):  # the second factorisation reuses what the first laid out
         scale, weight = draw.uniform(0.1, 2, columns.count), draw.uniform(0, 5, shape)
-        pull, y, cost = draw.normal(size=shape), np.empty(shape), np.empty(columns.count)
+        linear_term, y, cost = draw.normal(size=shape), np.empty(shape), np.empty(columns.count)
         found = np.empty((len(columns.signal), len(taps)))
         projector.factorise(scale, weight)
-        projector.project(pull, y, cost, found)
+        projector.project(linear_term, y, cost, found)
         for column in range(columns.count):
             entries, rows = entries_of(columns, column), outputs.column == column
             signals = columns.signal[entries]
@@ -42,7 +42,7 @@ def test_the_projection_is_that_of_dense_least_squares(case):
             h2 = np.kron(penalty[signals][:, signals], taps)
             hessian = scale[column] * h2 + reads.T * weight[rows].ravel() @ reads
             point, moves = achievable_set(problem, columns, column)
-            slope = moves.T @ (hessian @ point - reads.T @ pull[rows].ravel())
+            slope = moves.T @ (hessian @ point - reads.T @ linear_term[rows].ravel())
             best = point - moves @ np.linalg.solve(moves.T @ hessian @ moves, slope)
             assert found[entries].ravel() == pytest.approx(best, abs=1e-8)
             assert y[rows].ravel() == pytest.approx(reads @ best, abs=1e-8)

@@ -23,11 +23,11 @@ class OneOf:
         self.wanted = set(wanted.tolist())
 
 
-def check_part(whole, part, owner, network):
-    mine, hops = owner == network.rank, whole.settings.locality.hops
+def check_part(whole, part, owner, comm):
+    mine, hops = owner == comm.rank, whole.settings.locality.hops
     distance = shortest_path(whole.graph, unweighted=True)[mine].min(axis=0, initial=np.inf)
     assert set(np.flatnonzero(distance <= hops + 1)) <= set(part.ids["node"])
-    assert set(owner[distance <= hops]) <= network.wanted
+    assert set(owner[distance <= hops]) <= comm.wanted
     assert (part.owner == owner[part.ids["node"]]).all()
     for name, (rows, columns) in SHAPES.items():
         full = whole.matrices[name].toarray()
@@ -61,8 +61,8 @@ def test_a_part_holds_all_that_touches_its_nodes(ranks, coupled):
     whole = plants.problem(plant, given=given, hops=1)
     owner = assign(whole, ranks)
     for rank in range(ranks):
-        part = distribute(whole, network := OneOf(rank, ranks, owner))
-        check_part(whole, part, owner, network)
+        part = distribute(whole, comm := OneOf(rank, ranks, owner))
+        check_part(whole, part, owner, comm)
         assert ranks == 1 or part.problem.nodes < whole.nodes
 
 
@@ -71,10 +71,10 @@ def test_a_generated_ring_is_the_whole_ring_in_parts(ranks, hops):
     whole = plants.problem(tiled_ring(20, 0.05, 1), hops=hops)
     source = generated_ring(whole.settings, 20, 0.05, 1)
     networks = [OneOf(rank, ranks) for rank in range(ranks)]
-    parts = [distribute(source, network) for network in networks]
+    parts = [distribute(source, comm) for comm in networks]
     owned = [part.ids["x"][part.owned("x")] for part in parts]
     assert np.concatenate(owned).tolist() == list(range(20))
     counts = [len(nodes) for nodes in owned]
     assert np.ptp(counts) <= 1
-    for part, network in zip(parts, networks, strict=True):
-        check_part(whole, part, np.repeat(np.arange(ranks), counts), network)
+    for part, comm in zip(parts, networks, strict=True):
+        check_part(whole, part, np.repeat(np.arange(ranks), counts), comm)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dphi_mpi.phi_step.backends import fallback
-from dphi_mpi.phi_step.backends.base import Request
+from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.backends.kernel import KernelBackend
 from dphi_mpi.phi_step.backends.program import Program
 from tests.against_central import plants
@@ -19,24 +19,24 @@ CASES = {
 each_limit = pytest.mark.parametrize("limits", ["each row", "their sum", "one row"])
 
 
-def sums(columns, request, answers):
+def sums(columns, batch, solutions):
     """Each group's weighted magnitude. Every column must be listed."""
-    rows = abs(request.outputs.matrix(len(columns.signal)) @ answers.taps).sum(axis=1)
-    return np.bincount(request.group, request.limits.weight * rows[request.limits.row])
+    rows = abs(batch.outputs.matrix(len(columns.signal)) @ solutions.taps).sum(axis=1)
+    return np.bincount(batch.group, batch.limits.weight * rows[batch.limits.row])
 
 
-def by_kernel(columns, request):
-    answers = request.blank(columns)
-    KernelBackend(columns).solve(request, answers, np.arange(len(request.listed)))
-    return answers
+def by_kernel(columns, batch):
+    solutions = batch.blank(columns)
+    KernelBackend(columns).solve(batch, solutions, np.arange(len(batch.listed)))
+    return solutions
 
 
-def by_piqp(columns, request, sizes):
-    answers = request.blank(columns)
+def by_piqp(columns, batch, sizes):
+    solutions = batch.blank(columns)
     for position, size in enumerate(sizes):
-        fallback.solve(Program(columns, request, position, size), 1e-9, answers)
-    assert np.isfinite(answers.gap).all()
-    return answers
+        fallback.solve(Program(columns, batch, position, size), 1e-9, solutions)
+    assert np.isfinite(solutions.gap).all()
+    return solutions
 
 
 class Limited:
@@ -47,18 +47,18 @@ class Limited:
         self.outputs = outputs = columns.outputs(columns.stacked.reads)
         self.rows = outputs.start[:-1] if limits == "one row" else np.arange(len(outputs.row))
         self.weight = np.random.default_rng(0).uniform(0.5, 2, len(self.rows))
-        self.heads = np.full(len(self.rows), limits == "each row")
-        self.free = by_kernel(columns, Request.free(outputs, np.arange(columns.count)))
-        self.elastic = Request.of(outputs, self.rows, self.weight, self.heads, 0.0, 1.0)
+        self.group_starts = np.full(len(self.rows), limits == "each row")
+        self.free = by_kernel(columns, ColumnBatch.free(outputs, np.arange(columns.count)))
+        self.elastic = ColumnBatch.of(outputs, self.rows, self.weight, self.group_starts, 0.0, 1.0)
 
     def firm(self, bound):
         weight = self.weight / bound[self.outputs.column[self.rows]]
-        return Request.of(self.outputs, self.rows, weight, self.heads)
+        return ColumnBatch.of(self.outputs, self.rows, weight, self.group_starts)
 
-    def levels(self, answers):
+    def levels(self, solutions):
         """Each column's largest group sum."""
         starts = self.elastic.limits.group_start[:-1]
-        return np.maximum.reduceat(sums(self.columns, self.elastic, answers), starts)
+        return np.maximum.reduceat(sums(self.columns, self.elastic, solutions), starts)
 
 
 @each_limit
@@ -90,14 +90,14 @@ def break_kernel(monkeypatch, flaw):
     """Spoil the first bounded column of each call. Returns the list of those spoiled."""
     genuine, spoiled = KernelBackend.solve, []
 
-    def solve(self, request, answers, which):
-        genuine(self, request, answers, which)
-        if len(which) and len(request.limits.bound) and not request.limits.elastic.any():
+    def solve(self, batch, solutions, which):
+        genuine(self, batch, solutions, which)
+        if len(which) and len(batch.limits.bound) and not batch.limits.elastic.any():
             first = which[0]
-            spoiled.append(request.listed[first])
-            ends = np.append(answers.place, len(answers.taps))
-            answers.taps[ends[first] : ends[first + 1]] *= np.nan if flaw == "NaN" else 2
-            answers.gap[first] = np.inf if flaw == "no convergence" else 0
+            spoiled.append(batch.listed[first])
+            ends = np.append(solutions.place, len(solutions.taps))
+            solutions.taps[ends[first] : ends[first + 1]] *= np.nan if flaw == "NaN" else 2
+            solutions.gap[first] = np.inf if flaw == "no convergence" else 0
 
     monkeypatch.setattr(KernelBackend, "solve", solve)
     return spoiled

@@ -87,7 +87,7 @@ def test_the_same_config_gives_the_same_result_under_the_same_keys(dphi, tmp_pat
     assert list(missing_keys(stored, now)) == []
     assert (now["format"], now["status"]) == (stored["format"], stored["status"])
     for key in ("iterations", "beta", "cost", "worst_gain"):
-        assert now[key] == pytest.approx(stored[key], rel=2e-4), key
+        assert now[key] == (stored[key] and pytest.approx(stored[key], rel=2e-4)), key
     # A release refuses stored settings with a key that it does not know.
     old_plant, new_plant = (
         json.loads((folder / record["plant_folder"] / "index.json").read_text("utf-8"))["facts"]

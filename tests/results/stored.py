@@ -47,12 +47,12 @@ def made_up(part, seed=0):
     return Design(pieces, 1.0 + owned("z"), 2.5 + seed, 7.0, None, 1.5, proof)
 
 
-def save(folder, source, network, seed=0, **options):
-    part = distribute(source, network)
+def save(folder, source, comm, seed=0, **options):
+    part = distribute(source, comm)
     design = made_up(part, seed)
     outcome = Outcome(Status.SOLVED, "made up", (Step(design.beta, design.cost),), design)
-    summary = summarize(outcome, part, network.size, [], config={})
-    save_result(folder, part, design, summary, network, **options)
+    summary = summarize(outcome, part, comm.size, [], config={})
+    save_result(folder, part, design, summary, comm, **options)
 
 
 def entries(design):

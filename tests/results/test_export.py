@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.io import loadmat, savemat
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results import export as export_module
@@ -32,7 +32,11 @@ def random_design(feedback="state"):
     problem = plants.problem(plants.masses(), feedback=feedback, horizon=3)
     dense, draw = Dense(problem), np.random.default_rng(0)
     phi = dense.local * draw.normal(size=dense.local.shape)
-    return problem, phi, dense.design(phi, draw.uniform(1, 2, 10), distribute(problem, Network()))
+    return (
+        problem,
+        phi,
+        dense.design(phi, draw.uniform(1, 2, 10), distribute(problem, Communicator())),
+    )
 
 
 @pytest.mark.parametrize("feedback", ["state", "full-control", "output"])

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store import open_result
@@ -20,33 +20,33 @@ from dphi_mpi.network.partition import distribute
 from dphi_mpi.results.store import open_result
 from tests.results import stored
 
-network, root = world(), Path(sys.argv[1])
+comm, root = world(), Path(sys.argv[1])
 for name, source in stored.sources().items():
-    stored.save(root / f"{name} from {network.size}", source, network)
+    stored.save(root / f"{name} from {comm.size}", source, comm)
     for folder in sorted(root.glob(f"{name} from *")):
         result = open_result(folder)
-        part = result.part(network)
+        part = result.part(comm)
         stored.assert_same_design(result.design(part), stored.made_up(part))
-        assert result.plant.changes(distribute(source, network)) == []
+        assert result.plant.changes(distribute(source, comm)) == []
 """
 
 
 @pytest.fixture
 def folder(tmp_path):
-    stored.save(tmp_path / "résultat 1", SOURCES["state"], Network())
+    stored.save(tmp_path / "résultat 1", SOURCES["state"], Communicator())
     return tmp_path / "résultat 1"
 
 
 def load(folder):
     result = open_result(folder)
-    return result.design(result.part(Network()))
+    return result.design(result.part(Communicator()))
 
 
 def test_any_number_of_ranks_reads_what_another_wrote(on_ranks, tmp_path):
     for ranks in (1, 10, 3):  # ten ranks are more than three of the plants have nodes
         on_ranks(ranks, ROUND_TRIP, tmp_path)
     for name, source in SOURCES.items():
-        whole = distribute(source, Network())
+        whole = distribute(source, Communicator())
         for ranks in (1, 10, 3):
             result = open_result(tmp_path / f"{name} from {ranks}")
             stored.assert_same_problem(result.problem(), whole.problem)
@@ -55,7 +55,7 @@ def test_any_number_of_ranks_reads_what_another_wrote(on_ranks, tmp_path):
 
 def test_a_window_of_a_stored_ring_is_that_of_the_ring(tmp_path):
     ring, nodes = SOURCES["ring"], np.array([0, 1, 2, 14, 28, 29])
-    name = write_plant(tmp_path, distribute(ring, Network()), Network(), ring=True)
+    name = write_plant(tmp_path, distribute(ring, Communicator()), Communicator(), ring=True)
     stored.assert_same_problem(StoredPlant(tmp_path, name).window(nodes), ring.window(nodes))
 
 
@@ -82,7 +82,7 @@ def test_a_missing_or_short_file_is_named(folder, pattern, harm):
 def test_no_flipped_bit_changes_what_is_loaded_unnoticed(folder, kind):
     (path,) = folder.glob(f"{kind}-*/rank-0.npz")
     whole, draw, noticed = path.read_bytes(), np.random.default_rng(0), 0
-    part = distribute(SOURCES["state"], Network())
+    part = distribute(SOURCES["state"], Communicator())
     for place in draw.integers(len(whole), size=60):
         harmed = bytearray(whole)
         harmed[place] ^= 1 << draw.integers(8)
@@ -100,7 +100,7 @@ def test_no_flipped_bit_changes_what_is_loaded_unnoticed(folder, kind):
 
 
 def test_a_part_of_another_result_is_noticed(folder, tmp_path):
-    stored.save(tmp_path / "other", SOURCES["state"], Network(), seed=1)
+    stored.save(tmp_path / "other", SOURCES["state"], Communicator(), seed=1)
     shutil.copy(*tmp_path.glob("other/design-*/rank-0.npz"), *folder.glob("design-*/rank-0.npz"))
     with pytest.raises(InputError, match="not the file that was saved"):
         load(folder)
@@ -125,9 +125,9 @@ def test_a_summary_that_cannot_be_used_is_refused(folder, change, complaint):
 def test_saving_replaces_a_result_only_when_told_to_and_leaves_other_files(folder):
     (folder / "design-notes").mkdir()
     with pytest.raises(InputError, match="already holds a result"):
-        stored.save(folder, SOURCES["state"], Network(), seed=1)
+        stored.save(folder, SOURCES["state"], Communicator(), seed=1)
     assert load(folder).beta == 2.5
-    stored.save(folder, SOURCES["state"], Network(), seed=1, overwrite=True)
+    stored.save(folder, SOURCES["state"], Communicator(), seed=1, overwrite=True)
     assert load(folder).beta == 3.5
     assert len(list(folder.glob("*/rank-0.npz"))) == 2
     assert (folder / "design-notes").is_dir()

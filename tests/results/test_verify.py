@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Piece
 from dphi_mpi.results.verify import check
@@ -21,8 +21,8 @@ PROOFS = list(product(CRITERIA, (False, True)))
 
 
 @pytest.fixture
-def network():
-    return Network()
+def comm():
+    return Communicator()
 
 
 def random_taps(problem, seed):
@@ -32,7 +32,7 @@ def random_taps(problem, seed):
 
 
 @pytest.mark.parametrize(("feedback", "criterion", "coupled"), KINDS)
-def test_figures_are_those_of_the_definitions(network, feedback, criterion, coupled):
+def test_figures_are_those_of_the_definitions(comm, feedback, criterion, coupled):
     plant = plants.masses(12) if criterion == "l1" else plants.shared_inputs(14)
     given = plants.coupled_matrices(plant, channels=plant.a.shape[0] - 1) if coupled else None
     for norm in ("h2", {"nu": "max", "l1": "linf", "linf": "l1"}[criterion]):
@@ -40,8 +40,8 @@ def test_figures_are_those_of_the_definitions(network, feedback, criterion, coup
             plant, criterion, given, feedback=feedback, hops=1, performance={"norm": norm}
         )
         dense, phi, scaling = random_taps(problem, 0)
-        part = distribute(problem, network)
-        found = check(part, dense.design(phi, scaling, part, width=3), network)
+        part = distribute(problem, comm)
+        found = check(part, dense.design(phi, scaling, part, width=3), comm)
         expected = dense.residual(phi), dense.beta(phi, scaling), dense.cost(phi)
         assert (found.residual, found.beta, found.cost) == pytest.approx(expected, rel=1e-12)
         assert found.nonlocal_entries == 0
@@ -49,40 +49,40 @@ def test_figures_are_those_of_the_definitions(network, feedback, criterion, coup
 
 
 @pytest.mark.parametrize(("feedback", "criterion", "loop_gain"), SIZES)
-def test_worst_gain_is_that_of_a_dense_solve(network, feedback, criterion, loop_gain):
+def test_worst_gain_is_that_of_a_dense_solve(comm, feedback, criterion, loop_gain):
     plant = plants.chain(12)
     given = plants.coupled_matrices(plant)
     dense, phi, scaling = random_taps(plants.problem(plant, criterion, given, feedback=feedback), 1)
     size = float(loop_gain / abs(np.linalg.eigvals(dense.magnitude(phi))).max())
     problem = plants.problem(plant, criterion, given, feedback=feedback, uncertainty={"size": size})
-    dense, part = Dense(problem), distribute(problem, network)
+    dense, part = Dense(problem), distribute(problem, comm)
     design = dense.design(phi, scaling, part)
-    found = check(part, design, network)
+    found = check(part, design, comm)
     assert found.worst_gain == (pytest.approx(design.worst_gain, 1e-8) if loop_gain < 1 else None)
     assert not any("worst_gain" in fault for fault in found.faults)
     if feedback == "state":
         false = replace(design, worst_gain=None if loop_gain < 1 else 10.0)
-        assert "worst_gain is reported" in check(part, false, network).faults[-1]
+        assert "worst_gain is reported" in check(part, false, comm).faults[-1]
 
 
-def deadbeat(network, **sections):
+def deadbeat(comm, **sections):
     """u = −A x, which is achievable on any plant with B = I."""
     problem = plants.problem(plants.chain(12), **sections)
-    dense, part = Dense(problem), distribute(problem, network)
+    dense, part = Dense(problem), distribute(problem, comm)
     phi = np.zeros(dense.local.shape)
     phi[1, :, :12] = np.r_[np.eye(12), -dense.named["A"]]
     return dense, phi, part
 
 
-def faults_of(network, dense, phi, part, **claims):
+def faults_of(comm, dense, phi, part, **claims):
     with np.errstate(all="ignore"):
         design = dense.design(phi, np.ones(dense.states), part)
-    return " | ".join(check(part, replace(design, **claims), network).faults)
+    return " | ".join(check(part, replace(design, **claims), comm).faults)
 
 
-def test_tampered_taps_are_caught(network):
-    dense, phi, part = deadbeat(network)
-    assert faults_of(network, dense, phi, part) == ""
+def test_tampered_taps_are_caught(comm):
+    dense, phi, part = deadbeat(comm)
+    assert faults_of(comm, dense, phi, part) == ""
     for place, change, fault in [
         ((3, 4, 5), 3e-8, "not achievable"),
         ((8, 16, 5), 3e-8, "not achievable"),  # the last tap leaves a state behind
@@ -95,30 +95,30 @@ def test_tampered_taps_are_caught(network):
     ]:
         tampered = phi.copy()
         tampered[place] += change
-        assert fault in faults_of(network, dense, tampered, part)
+        assert fault in faults_of(comm, dense, tampered, part)
     phi[:, :, 6] = 0
-    assert "not achievable" in faults_of(network, dense, phi, part)
+    assert "not achievable" in faults_of(comm, dense, phi, part)
 
 
-def test_taps_that_outrun_the_speed_are_caught(network):
-    dense, phi, part = deadbeat(network, locality={"speed": 1, "delay": 1})
-    assert faults_of(network, dense, phi, part) == "non-zero taps outside the locality: 22"
+def test_taps_that_outrun_the_speed_are_caught(comm):
+    dense, phi, part = deadbeat(comm, locality={"speed": 1, "delay": 1})
+    assert faults_of(comm, dense, phi, part) == "non-zero taps outside the locality: 22"
 
 
-def test_false_claims_are_caught(network):
-    dense, phi, part = deadbeat(network)
+def test_false_claims_are_caught(comm):
+    dense, phi, part = deadbeat(comm)
     true = dense.design(phi, np.ones(12), part)
     for name, factor in product(("beta", "cost"), (1 - 3e-6, 1 + 3e-6, np.nan, np.inf)):
         claim = {name: getattr(true, name) * factor}
-        assert faults_of(network, dense, phi, part, **claim).startswith(f"{name} is reported")
+        assert faults_of(comm, dense, phi, part, **claim).startswith(f"{name} is reported")
     for scaling in (-true.scaling, true.scaling * np.nan, np.r_[true.scaling, 1]):
-        assert "the scaling is not" in faults_of(network, dense, phi, part, scaling=scaling)
-    assert "worst_gain" in faults_of(network, dense, phi, part, worst_gain=1.0)
-    assert "certificate" in faults_of(network, dense, phi, part, beta_lower_bound=0.1)
+        assert "the scaling is not" in faults_of(comm, dense, phi, part, scaling=scaling)
+    assert "worst_gain" in faults_of(comm, dense, phi, part, worst_gain=1.0)
+    assert "certificate" in faults_of(comm, dense, phi, part, beta_lower_bound=0.1)
 
 
-def test_malformed_pieces_are_caught(network):
-    dense, phi, part = deadbeat(network)
+def test_malformed_pieces_are_caught(comm):
+    dense, phi, part = deadbeat(comm)
     pieces = dense.design(phi, np.ones(12), part).pieces()
     for broken, fault in [
         (pieces + pieces[:1], "stored twice"),
@@ -126,14 +126,14 @@ def test_malformed_pieces_are_caught(network):
         ([piece._replace(taps=piece.taps[:, 1:]) for piece in pieces], "shape"),
         ([piece._replace(row=piece.row + 24) for piece in pieces], "shape"),
     ]:
-        assert fault in faults_of(network, dense, phi, part, pieces=broken.copy)
+        assert fault in faults_of(comm, dense, phi, part, pieces=broken.copy)
 
 
-def proof(network, criterion, partial, plant=None, **sections):
+def proof(comm, criterion, partial, plant=None, **sections):
     """A design with a certificate from linear programs, and what goes into that."""
     plant = plant or plants.sparse_actuation(10)
     problem = plants.problem(plant, criterion, horizon=5, hops=3, **sections)
-    dense, part = Dense(problem), distribute(problem, network)
+    dense, part = Dense(problem), distribute(problem, comm)
     weight = np.random.default_rng(2).uniform(0.5, 2, problem.nodes)[problem.node_of["z"]]
     weight[6:] *= not partial
     phi, values, multipliers = dense.best_columns(weight)
@@ -142,14 +142,14 @@ def proof(network, criterion, partial, plant=None, **sections):
 
     def checked(bound, weight=weight, multipliers=multipliers):
         share = certificate(part, weight, multipliers)
-        return check(part, replace(design, beta_lower_bound=bound, certificate=share), network)
+        return check(part, replace(design, beta_lower_bound=bound, certificate=share), comm)
 
     return checked, ratios, weight, multipliers
 
 
 @pytest.mark.parametrize(("criterion", "partial"), PROOFS)
-def test_a_certificate_proves_what_linear_programs_find(network, criterion, partial):
-    checked, ratios, _, multipliers = proof(network, criterion, partial)
+def test_a_certificate_proves_what_linear_programs_find(comm, criterion, partial):
+    checked, ratios, _, multipliers = proof(comm, criterion, partial)
     found = checked(ratios.min(), multipliers=7 * multipliers)
     assert found.faults == []
     assert found.beta_lower_bound == pytest.approx(ratios.min(), rel=1e-9)
@@ -157,8 +157,8 @@ def test_a_certificate_proves_what_linear_programs_find(network, criterion, part
     assert "its certificate proves" in checked(np.nan).faults[0]
 
 
-def test_tampered_certificates_are_caught(network):
-    checked, ratios, weight, multipliers = proof(network, "linf", partial=True)
+def test_tampered_certificates_are_caught(comm):
+    checked, ratios, weight, multipliers = proof(comm, "linf", partial=True)
     for place, change, fault in [
         ((2, 2, 2), 1e-6, "differs between achievable"),
         ((5, 6, 1), 1e-6, "where the test vector is zero"),
@@ -171,13 +171,13 @@ def test_tampered_certificates_are_caught(network):
         assert fault in found
 
 
-def test_a_block_proves_its_worst_column_except_under_l1(network):
+def test_a_block_proves_its_worst_column_except_under_l1(comm):
     blocks = {"uncertainty": {"blocks": "node"}}
-    checked, ratios, weight, _ = proof(network, "linf", False, plants.masses(), **blocks)
+    checked, ratios, weight, _ = proof(comm, "linf", False, plants.masses(), **blocks)
     per_node = ratios.reshape(-1, 2).max(axis=1).min()
     assert per_node > 1.1 * ratios.min() and checked(per_node).faults == []
     assert "varies within" in checked(1e-3, weight * np.tile([1, 2], 5)).faults[0]
-    checked, *_ = proof(network, "l1", False, plants.masses(), **blocks)
+    checked, *_ = proof(comm, "l1", False, plants.masses(), **blocks)
     assert "its certificate proves" in checked(per_node).faults[0]
 
 

@@ -15,10 +15,11 @@ from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares
 from dphi_mpi.phi_step.backends.base import Backend
 from dphi_mpi.phi_step.columns import LocalColumns, positive
 from dphi_mpi.phi_step.product import Product
-from dphi_mpi.phi_step.response import Cause, Failure, Response, Taps, first_failure
+from dphi_mpi.phi_step.response import Response, Taps, first_refusal
 from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats, identity, is_diagonal, sparse, totals
+from dphi_mpi.problem.refusal import Cause, Refusal
 from dphi_mpi.problem.transpose import transpose
 
 _SILENT = 1e-9  # what is left of a column's own cost where a term stands for all of it
@@ -30,13 +31,13 @@ def _share_zeros(columns: LocalColumns, rows: LocalColumns, whole: Product) -> N
 
     Left to ADMM, a zero that reaches a neighbour through a weak coupling takes ever so many rounds.
     """
-    halo, network = whole.halo, columns.network
+    halo, comm = whole.halo, columns.comm
     while columns.unreachable is None and rows.unreachable is None:
         zero = np.zeros(halo.size)
         zero[halo.index] = columns.always_zero
         halo.collect(zero, "max")
         zero[: halo.owned] += rows.always_zero
-        if not network.any((zero[: halo.owned] == 1).any()):
+        if not comm.any((zero[: halo.owned] == 1).any()):
             return
         rows.forbid(zero[: halo.owned] > 0)
         columns.forbid(halo.spread(zero)[halo.index] > 0)
@@ -47,23 +48,23 @@ class RowColumnAdmm:
 
     def __init__(self, columns: LocalColumns, backend: Backend, criterion: str) -> None:
         stacked = columns.stacked
-        self.columns, self.network, self.backend = columns, columns.network, backend
+        self.columns, self.comm, self.backend = columns, columns.comm, backend
         self.settings, self.norm = stacked.settings.solver, stacked.settings.performance.norm
-        tied = self.network.any(not is_diagonal(stacked.variance))
+        tied = self.comm.any(not is_diagonal(stacked.variance))
         lefts = {"bound": stacked.reads}
         if self.norm != "h2" or tied:
             lefts["cost"] = stacked.penalty_root
-        if stacked.noisy:
+        if stacked.output_feedback:
             lefts["rows"] = identity(len(stacked.rows.ids))
         first = dict(
             zip(lefts, np.cumsum([0] + [m.shape[0] for m in lefts.values()]), strict=False)
         )
         self.outputs = outputs = columns.outputs(sparse(sp.vstack(list(lefts.values()))))
         g = Product.of_g(columns, outputs, criterion)
-        self.pattern, self.bound = g.pattern(criterion), Balls(g, g.groups(criterion != "nu"))
+        self.layout, self.bound = g.layout(criterion), Balls(g, g.groups(criterion != "nu"))
         self.cost_term: Level | Squares | None = None
         self.rows: RowAchievability | None = None
-        spaces, failure = (stacked.rows, stacked.columns), None
+        spaces, refusal = (stacked.rows, stacked.columns), None
         if "cost" in lefts:
             root, by_row = stacked.variance_root, self.norm == "l1"
             weighted = Product(columns, outputs, spaces[0], root, spaces[1], by_row, first["cost"])
@@ -72,37 +73,37 @@ class RowColumnAdmm:
         if "rows" in lefts:
             unit = identity(len(stacked.columns.ids))
             whole = Product(columns, outputs, spaces[0], unit, spaces[1], True, first["rows"])
-            dual = LocalColumns(Stacked(transpose(stacked.part)), columns.pace)
+            dual = LocalColumns(Stacked(transpose(stacked.part)), columns.chunker)
             _share_zeros(columns, dual, whole)
-            if (failure := dual.unreachable) is None:
+            if (refusal := dual.unreachable) is None:
                 penalty, variance = (
-                    positive(self.network, weight.diagonal())
+                    positive(self.comm, weight.diagonal())
                     for weight in (stacked.penalty, stacked.variance)
                 )
                 metric = penalty[whole.line] * variance[whole.across]
                 self.rows = RowAchievability(whole, dual, metric)
         self.subproblems = Subproblems(columns, backend, outputs)
-        self.failure = self.subproblems.failure or failure
-        self.scale = 2 * positive(self.network, columns.variance)  # of each column's H2 cost
+        self.refusal = self.subproblems.refusal or refusal
+        self.scale = 2 * positive(self.comm, columns.variance)  # of each column's H2 cost
         if isinstance(self.cost_term, Squares):
             self.scale *= _SILENT
         self._iteration: Iteration | None = None
         self._usual = 200  # the most rounds that a step has needed
         self._free: Response | None = None
 
-    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Failure:
-        if self.failure is not None:
-            return self.failure
+    def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
+        if self.refusal is not None:
+            return self.refusal
         if self._free is None and self.cost_term is None and self.rows is None:
             self._free = self.measure(self.subproblems.nominal.taps)
-        if self._free is not None and self.pattern.norm(self._free.magnitude, scaling) <= bound:
+        if self._free is not None and self.layout.norm(self._free.magnitude, scaling) <= bound:
             return self._free
         if math.isinf(bound):
             # Far outside any iterate, so that the term only holds its place.
-            loose = self.pattern.norm(self.bound.product.magnitude(self._nominal()), scaling)
-            self.bound.weight = self.pattern.weights(scaling) / (1e8 * loose or 1.0)
+            loose = self.layout.norm(self.bound.product.magnitude(self._nominal()), scaling)
+            self.bound.weight = self.layout.weights(scaling) / (1e8 * loose or 1.0)
         else:
-            self.bound.weight = self.pattern.weights(scaling) / bound
+            self.bound.weight = self.layout.weights(scaling) / bound
         # At the default tolerance, about half of what is promised: 1e-3, 1e-6 and 1e-4.
         accuracy = self.settings.tolerance * (
             600 if isinstance(self.cost_term, Level) else 0.5 if math.isinf(bound) else 50
@@ -112,7 +113,7 @@ class RowColumnAdmm:
         limit = min(self.settings.max_rounds, 3 * self._usual if trial else math.inf)
         if (verdict := iteration.run(taps, accuracy, int(limit))) != "solved":
             self._iteration = None
-            return self._failure(iteration.splitting, proved=verdict == "refuted")
+            return self._refusal(iteration.splitting, proved=verdict == "refuted")
         if not trial:
             self._usual = max(self._usual, iteration.rounds)
         response, balls = self.measure(taps), self.bound
@@ -123,7 +124,7 @@ class RowColumnAdmm:
     def measure(self, taps: Floats) -> Response:
         columns, y = self.columns, self.outputs.matrix(len(taps)) @ taps
         if self.cost_term is None:
-            cost = self.network.sum(columns.costs(taps) @ columns.variance)
+            cost = self.comm.sum(columns.costs(taps) @ columns.variance)
         else:
             cost = self.cost_term.cost(y)
         return Response(Taps(columns.start, taps), cost, self.bound.product.magnitude(y))
@@ -138,27 +139,27 @@ class RowColumnAdmm:
         splitting = Splitting(columns, self.outputs, self.backend.projector(self.outputs), terms)
         splitting.start_at(self._nominal())
         local = [self.subproblems.nominal.cost @ self.scale / 2, columns.count]
-        h2, count = self.network.reduce(local, "sum")
+        h2, count = self.comm.reduce(local, "sum")
         h2 = (h2 or 1.0) / (_SILENT if isinstance(level, Squares) else 1)
         self.bound.price[:], self.bound.radius, self.bound.column_cost = 0, 1.0, h2 / count
         if isinstance(level, Level):
             level.radius, level.column_cost = level.cost(splitting.y) or 1.0, h2 / count
             level.rate = _LEVEL_RATE * h2 / level.radius
-            level.price[:] = level.rate / (self.network.sum(len(level.price)) or 1)
+            level.price[:] = level.rate / (self.comm.sum(len(level.price)) or 1)
         if self.rows is not None:
             self.rows.forget()
         return Iteration(splitting, self.bound, Refuter(self.subproblems), self.scale)
 
-    def _failure(self, splitting: Splitting, proved: bool) -> Failure:
+    def _refusal(self, splitting: Splitting, proved: bool) -> Refusal:
         """Name the node where the two sides disagree most."""
         strain = np.zeros(self.columns.count)
         column, multiplier = self.outputs.column, splitting.multiplier()
         for term, share in zip(splitting.terms, splitting.shares, strict=True):
             squares = np.nan_to_num((multiplier[share] ** 2).sum(axis=1))
             strain += totals(column[term.product.copies.row], squares, len(strain))
-        top = self.network.max(strain.max(initial=0.0))
-        cause: Cause = "bound" if self.network.any(self.bound.price.any()) else "locality"
+        top = self.comm.max(strain.max(initial=0.0))
+        cause = Cause.BOUND if self.comm.any(self.bound.price.any()) else Cause.LOCALITY
         mine = [self.columns.label(k) for k in np.flatnonzero(strain >= top * (1 - 1e-6))[:1]]
-        failure = first_failure(self.network, Failure(proved, mine[0], cause) if mine else None)
-        assert failure is not None
-        return failure
+        refusal = first_refusal(self.comm, Refusal(cause, proved, (mine[0],)) if mine else None)
+        assert refusal is not None
+        return refusal

@@ -31,8 +31,8 @@ class Iteration:
     def __init__(self, splitting: Splitting, bound: Balls, refuter: Refuter, scale: Floats) -> None:
         self.splitting, self.bound, self.refuter = splitting, bound, refuter
         self.scale, self.rounds = scale, 0
-        self.columns, self.network = splitting.columns, splitting.columns.network
-        self._anderson = Anderson(self.network, splitting.state.size)
+        self.columns, self.comm = splitting.columns, splitting.columns.comm
+        self._anderson = Anderson(self.comm, splitting.state.size)
 
     def run(
         self, taps: Floats, accuracy: float, limit: int
@@ -61,7 +61,7 @@ class Iteration:
                 if self._finish(now.estimate, room, rounds, taps):
                     return "solved"
                 finish_at = 3 * rounds // 2
-            prices = self.network.sum(self.bound.price.sum())
+            prices = self.comm.sum(self.bound.price.sum())
             hopeless = rounds >= limit or not math.isfinite(prices + now.objective)
             # Early on, a proof is only worth seeking if the two sides are still far apart.
             suspect = rounds >= 200 or now.error > 0.1 * now.objective
@@ -87,7 +87,7 @@ class Iteration:
             splitting.update_rows()
             if left:
                 self._advance(splitting)
-        self.columns.pace.observer.pulse("Φ step (ADMM)", total, None)
+        self.columns.chunker.observer.pulse("Φ step (ADMM)", total, None)
 
     def _advance(self, splitting: Splitting) -> None:
         self._anderson.advance(splitting.state.reshape(-1), splitting.step.reshape(-1), _RELAXATION)
@@ -100,11 +100,11 @@ class Iteration:
             np.vdot(step, step),
             np.vdot(copies, copies),
         ]
-        columns, first_order, square, size = self.network.reduce(local, "sum")
+        columns, first_order, square, size = self.comm.reduce(local, "sum")
         readings = [term.read(splitting, k) for k, term in enumerate(splitting.terms)]
         objective = columns + sum(reading.at_columns for reading in readings)
         row_side = columns + sum(reading.at_rows for reading in readings)
-        feasible = not self.network.any(not all(reading.feasible for reading in readings))
+        feasible = not self.comm.any(not all(reading.feasible for reading in readings))
         error = abs(first_order) + math.sqrt(square * size) + abs(objective - row_side)
         return _Reading(objective, row_side - first_order, error, feasible)
 

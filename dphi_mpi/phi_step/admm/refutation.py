@@ -38,9 +38,9 @@ class Refuter:
 
     def refutes(self, splitting: Splitting, scale: Floats, rounds: int) -> bool:
         """Try for at most so many rounds. `scale` is what the splitting is factorised with."""
-        network = splitting.columns.network
+        comm = splitting.columns.comm
         multiplier, support = _admissible(splitting, splitting.multiplier())
-        if not network.sum(float(np.vdot(multiplier, splitting.copies(splitting.y))) - support) > 0:
+        if not comm.sum(float(np.vdot(multiplier, splitting.copies(splitting.y))) - support) > 0:
             return False
         projector = splitting.projector
         if not isinstance(projector, KernelProjector):
@@ -55,33 +55,33 @@ class Refuter:
         self, splitting: Splitting, projector: KernelProjector, multiplier: Floats, rounds: int
     ) -> bool:
         columns, free = splitting.columns, self._subproblems.nominal
-        network, nominal = columns.network, splitting.outputs.matrix(len(free.taps)) @ free.taps
+        comm, nominal = columns.comm, splitting.outputs.matrix(len(free.taps)) @ free.taps
         reference, present = splitting.copies(nominal), splitting.copies(splitting.y)
 
         def dot(left: Floats, right: Floats) -> float:
-            return network.sum(float(np.vdot(left, right)))
+            return comm.sum(float(np.vdot(left, right)))
 
         # So soft a cost lets the columns go wherever their outputs can, yet keeps them definite.
         squares = (splitting.weight * (nominal**2 + splitting.y**2)).sum(axis=1)
         sizes = totals(splitting.outputs.column, squares, columns.count)
-        size = network.sum(sizes.sum())
+        size = comm.sum(sizes.sum())
         costs = np.where(free.cost > 0, free.cost, 1) + splitting.costs
-        scale = FAINT * (sizes + 1e-6 * network.max(sizes.max(initial=0))) / costs
+        scale = FAINT * (sizes + 1e-6 * comm.max(sizes.max(initial=0))) / costs
         reach = _REACH * max(term.reach for term in splitting.terms)
         projector.factorise(scale, splitting.weight)
         moved, moved_cost = np.zeros_like(nominal), np.zeros(columns.count)
 
         def dependence(vector: Floats) -> tuple[Floats, float]:
             """The part of a multiplier that the columns can feel, and its squared length."""
-            projector.direction(splitting.pull(vector), moved, moved_cost)
+            projector.direction(splitting.linear_term(vector), moved, moved_cost)
             along = splitting.copies(moved)
-            length = network.sum(float(np.vdot(along, along) + scale @ moved_cost))
+            length = comm.sum(float(np.vdot(along, along) + scale @ moved_cost))
             return _admissible(splitting, along)[0], length
 
         direction, last = np.zeros_like(multiplier), np.inf
         for done in range(rounds):
             multiplier, mine = _admissible(splitting, multiplier)
-            (residual, defect), support = dependence(multiplier), network.sum(mine)
+            (residual, defect), support = dependence(multiplier), comm.sum(mine)
             if dot(multiplier, reference) - support > reach * np.sqrt(defect * size):
                 return True
             now = dot(residual, residual)
@@ -91,5 +91,5 @@ class Refuter:
             if not (curvature := dependence(direction)[1]) > 0:
                 break
             multiplier -= now / curvature * direction
-            columns.pace.observer.pulse("proof of infeasibility", done, None)
+            columns.chunker.observer.pulse("proof of infeasibility", done, None)
         return False

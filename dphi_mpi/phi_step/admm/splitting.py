@@ -13,7 +13,7 @@ import itertools
 
 import numpy as np
 
-from dphi_mpi.kernels.splitting import add_pull, disagreement, reflect
+from dphi_mpi.kernels.splitting import add_linear_term, disagreement, reflect
 from dphi_mpi.phi_step.admm.terms import Term
 from dphi_mpi.phi_step.backends.base import Projector
 from dphi_mpi.phi_step.columns import LocalColumns, Outputs
@@ -29,7 +29,10 @@ class Splitting:
         ends = offsets(np.array([len(term.product.copies.row) for term in terms]))
         self.shares = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.state, self.step = np.zeros((ends[-1], taps)), np.zeros((ends[-1], taps))
-        self.y, self._pull = np.zeros((len(outputs.row), taps)), np.zeros((len(outputs.row), taps))
+        self.y, self._linear_term = (
+            np.zeros((len(outputs.row), taps)),
+            np.zeros((len(outputs.row), taps)),
+        )
         self.roots = [np.ones((term.product.halo.size, taps)) for term in terms]
         self.shifts = [np.zeros_like(root) for root in self.roots]
         self.costs = np.zeros(columns.count)
@@ -61,12 +64,12 @@ class Splitting:
             part *= value[:, None]
         return state
 
-    def pull(self, state: Floats) -> Floats:
+    def linear_term(self, state: Floats) -> Floats:
         """The transpose of `copies`."""
-        self._pull[:] = 0
+        self._linear_term[:] = 0
         for term, root, share in zip(self.terms, self.roots, self.shares, strict=True):
-            add_pull(term.product.copies, root, state[share], self._pull)
-        return self._pull
+            add_linear_term(term.product.copies, root, state[share], self._linear_term)
+        return self._linear_term
 
     def set_penalties(self, penalties: list[Floats], scale: Floats) -> None:
         """Change γ and keep y and the multipliers. `scale` weighs each column's H2 cost."""
@@ -79,12 +82,14 @@ class Splitting:
             root[: halo.owned] = np.sqrt(penalty)
             mine = halo.spread(root)[copies.slot]
             multiplier[self.shares[k]] /= mine
-            add_pull(copies._replace(value=copies.value**2), root, mine, self.weight)
+            add_linear_term(copies._replace(value=copies.value**2), root, mine, self.weight)
         self.state[:] = self.copies(self.y) - multiplier
         self.projector.factorise(scale, self.weight)
 
     def update_columns(self, costs: bool = False, taps: Floats | None = None) -> None:
-        self.projector.project(self.pull(self.state), self.y, self.costs if costs else None, taps)
+        self.projector.project(
+            self.linear_term(self.state), self.y, self.costs if costs else None, taps
+        )
 
     def update_rows(self) -> None:
         """Leaves z − y in `step`."""

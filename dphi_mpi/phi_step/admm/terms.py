@@ -41,7 +41,7 @@ class Term:
     reach = 1.0  # how much larger than the free columns this term can force a response to be
 
     def __init__(self, product: Product) -> None:
-        self.product, self.network, halo = product, product.columns.network, product.halo
+        self.product, self.comm, halo = product, product.columns.comm, product.halo
         copies = np.bincount(product.copies.slot, minlength=halo.size).astype(float)
         self.count: Floats = halo.collect(copies)[: halo.owned]
         self.give = np.zeros((0, 0))  # copies / γ
@@ -129,7 +129,7 @@ class Level(_Groups):
     _held = False
 
     def cost(self, y: Floats) -> float:
-        return self.network.max(self.largest_sum(y))
+        return self.comm.max(self.largest_sum(y))
 
     def read(self, sides: Sides, k: int) -> TermReading:
         return TermReading(self.rate * self.cost(sides.y), self.rate * self.radius)
@@ -146,7 +146,7 @@ class Level(_Groups):
             local = price_balls(self.start, self.weight, self.give, point, self.radius, self.price)
             if self._held:
                 return
-            total, stiffness = self.network.reduce(local, "sum")
+            total, stiffness = self.comm.reduce(local, "sum")
             step = (total - self.rate) / stiffness if stiffness else -np.inf
             low, high = (self.radius, high) if step > 0 else (low, self.radius)
             if min(abs(step), high - low) <= 1e-13 * self.radius:
@@ -161,7 +161,7 @@ class Squares(Term):
     _rate = 2.0
 
     def cost(self, y: Floats) -> float:
-        return self.network.sum(float((self.product.entries(y) ** 2).sum()))
+        return self.comm.sum(float((self.product.entries(y) ** 2).sum()))
 
     def read(self, sides: Sides, k: int) -> TermReading:
         halo, moved = self.product.halo, sides.distance(k)
@@ -169,7 +169,7 @@ class Squares(Term):
         np.add.at(apart, self.product.copies.slot, moved)
         entries = self.product.entries(sides.y)
         both = [entries, entries + halo.collect(apart)[: halo.owned]]
-        return TermReading(*self.network.reduce([(side**2).sum() for side in both], "sum"))
+        return TermReading(*self.comm.reduce([(side**2).sum() for side in both], "sum"))
 
     def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
         return np.full_like(entries, 2.0)
@@ -192,35 +192,35 @@ class RowAchievability(Term):
         self._rows, self._metric = rows, metric[:, None]
         outputs = rows.outputs(identity(len(rows.stacked.rows.ids)))
         self._projector = KernelProjector(rows, outputs, np.arange(rows.count))
-        self._nearest, self._penalty, self._pull = np.zeros((3, len(metric), rows.tap_count))
+        self._nearest, self._penalty, self._linear_term = np.zeros((3, len(metric), rows.tap_count))
         spread = abs(rows.stacked.plant).sum(axis=1).max(initial=0.0)
-        self._gain = 1 + self.network.max(spread)  # from a distance to the set, to a residual
-        self.set_penalty(np.ones_like(self._pull))
-        self._projector.project(self._pull, self._nearest)
-        self.reach = self.network.max(abs(self._nearest).max(initial=1.0))
+        self._gain = 1 + self.comm.max(spread)  # from a distance to the set, to a residual
+        self.set_penalty(np.ones_like(self._linear_term))
+        self._projector.project(self._linear_term, self._nearest)
+        self.reach = self.comm.max(abs(self._nearest).max(initial=1.0))
 
     def wanted_penalty(self, entries: Floats, blur: float) -> Floats:
         """The cost's own metric, times each row's multipliers' size relative to its entries'."""
-        multiplier = self._penalty * self._nearest - self._pull
-        pull = totals(self.product.line, (multiplier**2 / self._metric).sum(axis=1))
+        multiplier = self._penalty * self._nearest - self._linear_term
+        linear_term = totals(self.product.line, (multiplier**2 / self._metric).sum(axis=1))
         size = totals(self.product.line, (entries**2 * self._metric).sum(axis=1))
-        all_pull, all_size, rows = self.network.reduce(
-            [pull.sum(), size.sum(), self._rows.count], "sum"
+        all_pull, all_size, rows = self.comm.reduce(
+            [linear_term.sum(), size.sum(), self._rows.count], "sum"
         )
-        ratio = np.sqrt((pull + 0.1 * all_pull / rows) / (size + 0.1 * all_size / rows))
+        ratio = np.sqrt((linear_term + 0.1 * all_pull / rows) / (size + 0.1 * all_size / rows))
         stiffness = _ROW_STIFFNESS * ratio.clip(1)[self.product.line, None]
         return np.broadcast_to(stiffness * self._metric, entries.shape)
 
     def forget(self) -> None:
-        self._nearest[:] = self._pull[:] = 0
+        self._nearest[:] = self._linear_term[:] = 0
 
     def set_penalty(self, penalty: Floats) -> None:
         self._penalty = np.array(penalty)
         self._projector.factorise(np.zeros(self._rows.count), self._penalty)
 
     def shift(self, point: Floats) -> None:
-        np.multiply(self._penalty, point, out=self._pull)
-        self._projector.project(self._pull, self._nearest)
+        np.multiply(self._penalty, point, out=self._linear_term)
+        self._projector.project(self._linear_term, self._nearest)
         np.subtract(self._nearest, point, out=point)
 
     def read(self, sides: Sides, k: int) -> TermReading:
@@ -228,7 +228,7 @@ class RowAchievability(Term):
 
     def for_finish(self) -> Term:
         near = copy.copy(self)
-        near._nearest, near._pull = np.zeros((2, *self._pull.shape))
+        near._nearest, near._linear_term = np.zeros((2, *self._linear_term.shape))
         return near
 
     def admissible(self, multiplier: Floats) -> Floats:

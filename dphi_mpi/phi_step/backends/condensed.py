@@ -107,10 +107,10 @@ class CondensedColumn:
         outside, zeros = point.clip(-cut, cut), self.c[abs(point) < cut]
         near = 1e-3 / penalty * (x - centre)
         value = x @ (self.curvature * x / 2 + self.slope) + near @ (x - centre) / 2
-        pull = np.append(outside @ self.c, -threshold @ limits.elastic)
+        linear_term = np.append(outside @ self.c, -threshold @ limits.elastic)
         return (
             float(value + penalty * outside @ outside / 2),
-            self.curvature * x + self.slope + near + penalty * pull,
+            self.curvature * x + self.slope + near + penalty * linear_term,
             np.vstack([np.pad(zeros, ((0, 0), (0, 1))), *rows]),
             penalty * outside,
         )

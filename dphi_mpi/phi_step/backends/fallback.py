@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from dphi_mpi.kernels.bounded import Answers
+from dphi_mpi.kernels.bounded import ColumnSolutions
 from dphi_mpi.phi_step.backends.program import Program
 
 
@@ -25,10 +25,10 @@ def prepare(program: Program, tolerance: float) -> Any:
     return solver
 
 
-def solve(program: Program, tolerance: float, answers: Answers) -> None:
+def solve(program: Program, tolerance: float, solutions: ColumnSolutions) -> None:
     """Leaves the column as it was if PIQP fails too."""
     import piqp
 
     solver = prepare(program, tolerance)
     if solver.solve() == piqp.PIQP_SOLVED:
-        program.record(solver.result.x, solver.result.z_u, tolerance, answers)
+        program.record(solver.result.x, solver.result.z_u, tolerance, solutions)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dphi_mpi.kernels.bounded import Answers, solve_batches
+from dphi_mpi.kernels.bounded import ColumnSolutions, solve_batches
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.projector import Plan, factorise_batches, plan_batches, project_batches
-from dphi_mpi.phi_step.backends.base import Request
+from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.columns import LocalColumns, Outputs
 from dphi_mpi.problem.arrays import Floats, Ints
 
@@ -22,16 +22,16 @@ class KernelBackend:
     def __init__(self, columns: LocalColumns) -> None:
         self._columns, self._pool = columns, _pool(0)
 
-    def solve(self, request: Request, answers: Answers, which: Ints) -> None:
-        columns, limits = self._columns, request.limits
+    def solve(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
+        columns, limits = self._columns, batch.limits
         tolerance = columns.stacked.settings.solver.tolerance
         groups = np.diff(limits.group_start)[which]
-        batches = which[columns.batches(request.listed[which], groups)]
-        problem = (columns.data, request.outputs.operator, request.listed, limits)
-        for chunk in columns.pace.chunks("Φ step", len(batches)):
+        batches = which[columns.batches(batch.listed[which], groups)]
+        problem = (columns.data, batch.outputs.operator, batch.listed, limits)
+        for chunk in columns.chunker.chunks("Φ step", len(batches)):
             left = batches[chunk]
             while len(left):
-                done, needed = solve_batches(*problem, left, tolerance, self._pool, answers)
+                done, needed = solve_batches(*problem, left, tolerance, self._pool, solutions)
                 if needed:
                     self._pool = _pool(needed + needed // 4)
                 left = left[done:]
@@ -54,12 +54,19 @@ class KernelProjector:
         self._packed = True
 
     def project(
-        self, pull: Floats, outputs: Floats, cost: Floats | None = None, taps: Floats | None = None
+        self,
+        linear_term: Floats,
+        outputs: Floats,
+        cost: Floats | None = None,
+        taps: Floats | None = None,
     ) -> None:
-        cost, taps = np.zeros(0) if cost is None else cost, pull[:0] if taps is None else taps
-        project_batches(self._data, self._plan, pull, 1.0, outputs, cost, taps)
+        cost, taps = (
+            np.zeros(0) if cost is None else cost,
+            linear_term[:0] if taps is None else taps,
+        )
+        project_batches(self._data, self._plan, linear_term, 1.0, outputs, cost, taps)
 
-    def direction(self, pull: Floats, outputs: Floats, cost: Floats | None = None) -> None:
+    def direction(self, linear_term: Floats, outputs: Floats, cost: Floats | None = None) -> None:
         """`project` on the differences between achievable columns."""
         cost = np.zeros(0) if cost is None else cost
-        project_batches(self._data, self._plan, pull, 0.0, outputs, cost, pull[:0])
+        project_batches(self._data, self._plan, linear_term, 0.0, outputs, cost, linear_term[:0])

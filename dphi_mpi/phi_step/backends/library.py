@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dphi_mpi.kernels.bounded import Answers
-from dphi_mpi.phi_step.backends.base import REFUTED, Request
+from dphi_mpi.kernels.bounded import ColumnSolutions
+from dphi_mpi.phi_step.backends.base import REFUTED, ColumnBatch
 from dphi_mpi.phi_step.backends.reduced import ReducedColumn
 from dphi_mpi.phi_step.columns import LocalColumns, Outputs
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, sparse
@@ -93,7 +93,7 @@ class Projection(Protocol):
 
     def factorise(self, scale: float, weight: Floats) -> None: ...
 
-    def solve(self, pull: Floats) -> Floats:
+    def solve(self, linear_term: Floats) -> Floats:
         """z, with NaN if the library fails."""
 
 
@@ -111,40 +111,40 @@ class LibraryBackend(ABC):
     @abstractmethod
     def projection(self, space: Subspace, outputs: Outputs) -> Projection: ...
 
-    def solve(self, request: Request, answers: Answers, which: Ints) -> None:
-        for chunk in self.columns.pace.chunks("Φ step", len(which)):
+    def solve(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
+        for chunk in self.columns.chunker.chunks("Φ step", len(which)):
             for position in which[chunk]:
-                self._answer(request, position, answers)
+                self._answer(batch, position, solutions)
 
-    def _answer(self, request: Request, position: int, answers: Answers) -> None:
-        given, space = request.limits, self.space(request.listed[position])
+    def _answer(self, batch: ColumnBatch, position: int, solutions: ColumnSolutions) -> None:
+        given, space = batch.limits, self.space(batch.listed[position])
         groups = slice(*given.group_start[position : position + 2])
         starts = given.row_start[groups.start : groups.stop + 1]
         rows = slice(starts[0], starts[-1])
         limits = ColumnLimits(
-            given.row[rows] - request.outputs.start[space.column],
+            given.row[rows] - batch.outputs.start[space.column],
             given.weight[rows],
             np.repeat(np.arange(len(starts) - 1), np.diff(starts)),
             given.bound[groups],
             given.elastic[groups],
         )
         try:
-            found = self.cheapest(space, request.outputs, limits)
+            found = self.cheapest(space, batch.outputs, limits)
         except Refuted:
-            found, answers.steps[position] = None, REFUTED
+            found, solutions.steps[position] = None, REFUTED
         z = np.zeros(space.size) if found is None else found.z
-        taps, place = space.taps(z), answers.place[position]
-        answers.taps[place : place + len(taps)] = taps
-        answers.cost[position], answers.gap[position] = space.cost(z), np.inf
+        taps, place = space.taps(z), solutions.place[position]
+        solutions.taps[place : place + len(taps)] = taps
+        solutions.cost[position], solutions.gap[position] = space.cost(z), np.inf
         if found is not None:
-            answers.gap[position], answers.price[groups] = found.gap, found.price
-            if len(answers.multiplier):
-                answers.multiplier[rows] = found.multiplier
+            solutions.gap[position], solutions.price[groups] = found.gap, found.price
+            if len(solutions.multiplier):
+                solutions.multiplier[rows] = found.multiplier
 
     def projector(self, outputs: Outputs) -> LibraryProjector:
         projections = [
             self.projection(self.space(column), outputs)
-            for chunk in self.columns.pace.chunks("set-up", self.columns.count)
+            for chunk in self.columns.chunker.chunks("set-up", self.columns.count)
             for column in range(chunk.start, chunk.stop)
         ]
         return LibraryProjector(self.columns, outputs, projections)
@@ -161,11 +161,15 @@ class LibraryProjector:
                 part.factorise(scale[column], weight[self._rows[column]].ravel())
 
     def project(
-        self, pull: Floats, outputs: Floats, cost: Floats | None = None, taps: Floats | None = None
+        self,
+        linear_term: Floats,
+        outputs: Floats,
+        cost: Floats | None = None,
+        taps: Floats | None = None,
     ) -> None:
         for column, (part, rows) in enumerate(zip(self._parts, self._rows, strict=True)):
             space = part.space
-            z = space.nearest(part.solve(pull[rows].ravel())) if space.size else np.zeros(0)
+            z = space.nearest(part.solve(linear_term[rows].ravel())) if space.size else np.zeros(0)
             outputs[rows] = (part.seen @ z).reshape(-1, outputs.shape[1])
             if cost is not None:
                 cost[column] = space.cost(z)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.kernels.bounded import TIE_BREAK, Answers
-from dphi_mpi.phi_step.backends.base import Request
+from dphi_mpi.kernels.bounded import TIE_BREAK, ColumnSolutions
+from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.backends.reduced import ReducedColumn
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.problem.arrays import Floats, identity, sparse
@@ -18,14 +18,16 @@ class Program:
     x is (z, t, s), and the inequalities are g − t ≤ 0, −g − t ≤ 0 and then the groups' sums.
     """
 
-    def __init__(self, columns: LocalColumns, request: Request, position: int, size: float) -> None:
+    def __init__(
+        self, columns: LocalColumns, batch: ColumnBatch, position: int, size: float
+    ) -> None:
         """`size` is about the column's H2 cost, which is scaled to be near 1."""
-        limits, self.position = request.limits, position
-        self.column = column = ReducedColumn.of(columns, request.listed[position])
+        limits, self.position = batch.limits, position
+        self.column = column = ReducedColumn.of(columns, batch.listed[position])
         self.groups = groups = slice(*limits.group_start[position : position + 2])
         self.rows = rows = slice(limits.row_start[groups.start], limits.row_start[groups.stop])
         weight = sp.diags_array(np.repeat(limits.weight[rows], column.tap_count))
-        g = weight @ column.outputs(request.outputs.operator, limits.row[rows]) @ column.basis
+        g = weight @ column.outputs(batch.outputs.operator, limits.row[rows]) @ column.basis
         count, elastic = g.shape[0], limits.elastic[groups]
         self.elastic = bool(elastic.any())
         self.unit = 1.0 if self.elastic else size
@@ -45,15 +47,18 @@ class Program:
         self.inequality = sp.csc_matrix(sp.block_array(blocks))
         self.upper = np.append(np.zeros(2 * count), limits.bound[groups])
 
-    def record(self, x: Floats, dual: Floats, gap: float, answers: Answers) -> None:
+    def record(self, x: Floats, dual: Floats, gap: float, solutions: ColumnSolutions) -> None:
         """Enter a solution, with the inequalities' multipliers, into `answers`."""
-        column, place = self.column, answers.place[self.position]
+        column, place = self.column, solutions.place[self.position]
         flat = column.basis @ x[: column.basis.shape[1]]
         taps = flat.reshape(-1, column.tap_count)
-        answers.taps[place : place + len(taps)] = taps
-        answers.cost[self.position], answers.gap[self.position] = flat @ column.penalty @ flat, gap
+        solutions.taps[place : place + len(taps)] = taps
+        solutions.cost[self.position], solutions.gap[self.position] = (
+            flat @ column.penalty @ flat,
+            gap,
+        )
         count = (self.rows.stop - self.rows.start) * column.tap_count
-        answers.price[self.groups] = self.unit * dual[2 * count :]
-        if len(answers.multiplier):
+        solutions.price[self.groups] = self.unit * dual[2 * count :]
+        if len(solutions.multiplier):
             net = dual[:count] - dual[count : 2 * count]
-            answers.multiplier[self.rows] = self.unit * net.reshape(-1, column.tap_count)
+            solutions.multiplier[self.rows] = self.unit * net.reshape(-1, column.tap_count)

@@ -139,9 +139,9 @@ class _Projection:
         if len(weight):
             self._root.value = np.sqrt(weight / 2 / self._unit)
 
-    def solve(self, pull: Floats) -> Floats:
-        if np.isfinite(pull).all():
-            self._push.value = self.seen.T @ pull / self._unit
+    def solve(self, linear_term: Floats) -> Floats:
+        if np.isfinite(linear_term).all():
+            self._push.value = self.seen.T @ linear_term / self._unit
             reuse, self._fresh = not self._fresh, False
             if _solve(self._program, 1e-12, reuse) == cp.OPTIMAL:
                 return self.space.z.value
@@ -156,13 +156,13 @@ class CvxpyBackend(LibraryBackend):
         if columns.unreachable is not None:
             return
         refusal = None
-        for chunk in columns.pace.chunks("set-up", columns.count):
+        for chunk in columns.chunker.chunks("set-up", columns.count):
             try:
                 for column in range(chunk.start, chunk.stop if refusal is None else 0):
                     self._models.append(_Model(columns, column, extension))
             except InputError as error:  # the other ranks are still in this loop
                 refusal = error
-        with together(columns.network):
+        with together(columns.comm):
             if refusal is not None:
                 raise refusal
 

@@ -117,7 +117,7 @@ class _Projection:
         program = (hessian / self._unit, np.zeros(space.size), space.dynamics, impulse, impulse)
         self._solver = _set_up(*program, _STIFF | _EXACT)
 
-    def solve(self, pull: Floats) -> Floats:
-        self._solver.update(q=-(self._push @ pull))
+    def solve(self, linear_term: Floats) -> Floats:
+        self._solver.update(q=-(self._push @ linear_term))
         result = _run(self._solver)
         return np.full(self.space.size, np.nan) if result is None else result.x

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.design import Design, Piece
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.results.verify import figures
 from dphi_mpi.results.verify.certificate import LowerBound, varies
 from dphi_mpi.results.verify.gain import WorstGain
@@ -45,9 +45,9 @@ class Verification:
     faults: list[str]  # empty if the design is all that it claims
 
 
-def check(part: Part, design: Design, network: Network) -> Verification:
+def check(part: LocalProblem, design: Design, comm: Communicator) -> Verification:
     """Recompute a design's figures, and list where they differ from its claims. Collective."""
-    view, size = View(part, network), part.problem.settings.uncertainty.size
+    view, size = View(part, comm), part.problem.settings.uncertainty.size
     counts: Counter[str] = Counter()
     with np.errstate(all="ignore"):  # an overflow ends as a fault, not as a warning
         scaling = _scaling(view, design.scaling, counts)
@@ -62,7 +62,7 @@ def check(part: Part, design: Design, network: Network) -> Verification:
         worst_gain = math.inf if gain is None else gain.value(beta)
         bound, flaw = (None, None) if proof is None else proof.value()
 
-    far, *found = network.reduce([counts[key] for key in ("nonlocal", *_FLAWS)], "sum")
+    far, *found = comm.reduce([counts[key] for key in ("nonlocal", *_FLAWS)], "sum")
     faults = [text for text, count in zip(_FLAWS.values(), found, strict=True) if count]
     if not residual <= RESIDUAL:
         faults.append(f"the taps are not achievable: residual {residual:.3g} > {RESIDUAL:g}")
@@ -87,7 +87,7 @@ def check(part: Part, design: Design, network: Network) -> Verification:
 
 def _rounding(view: View, left: Sparse, right: Sparse) -> float:
     """The error left in a figure of left Φ right whose terms cancel to nothing."""
-    peaks = view.network.reduce([largest(left.data), largest(right.data)], "max")
+    peaks = view.comm.reduce([largest(left.data), largest(right.data)], "max")
     return 1e-13 * float(peaks.prod())
 
 

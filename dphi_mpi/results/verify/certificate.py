@@ -91,9 +91,9 @@ class LowerBound:
                 ratio = self._least_magnitude(column, multiplier, taps) / weight[column]
                 proved[group[column]] = max(proved[group[column]], ratio)
         least = proved[group[view.channels.mine & (weight > 0)]].min(initial=np.inf)
-        bound = view.network.min(least)
+        bound = view.comm.min(least)
         self._flaws[_INCOMPLETE] = not np.isfinite(bound)
-        found = np.flatnonzero(view.network.reduce(self._flaws, "max"))
+        found = np.flatnonzero(view.comm.reduce(self._flaws, "max"))
         return (0.0, _FLAWS[found[0]]) if len(found) else (max(bound, 0.0), None)
 
     def _least_magnitude(self, column: int, multiplier: Entries, stored: Entries) -> float:

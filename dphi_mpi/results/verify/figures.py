@@ -55,8 +55,8 @@ class Residual:
 
     def value(self) -> float:
         for side in self._sides:
-            side.finish(self._view.network)
-        return self._view.network.max(max(self._worst, float(self._impulses > 0)))
+            side.finish(self._view.comm)
+        return self._view.comm.max(max(self._worst, float(self._impulses > 0)))
 
 
 class MagnitudeNorm:
@@ -65,7 +65,7 @@ class MagnitudeNorm:
     def __init__(
         self, view: View, left: Sparse, right: Sparse, axes: tuple[Axis, Axis], norm: str
     ) -> None:
-        self._network, self._peak = view.network, 0.0
+        self._comm, self._peak = view.comm, 0.0
         self._product = Product(left, right, axes, len(view.reach), self._note)
         self._by_row, self._axis = (
             norm == "l1",
@@ -84,10 +84,8 @@ class MagnitudeNorm:
         self._product.add(phi)
 
     def value(self) -> float:
-        self._product.finish(self._network)
-        return self._network.max(
-            largest(self._axis.total(self._sums)) if self._axis else self._peak
-        )
+        self._product.finish(self._comm)
+        return self._comm.max(largest(self._axis.total(self._sums)) if self._axis else self._peak)
 
 
 class SquaredNorm:
@@ -96,7 +94,7 @@ class SquaredNorm:
     def __init__(self, view: View) -> None:
         self._view, self._sum, self._product = view, 0.0, None
         self._penalty, self._variance = view.penalty.diagonal(), view.variance.diagonal()
-        if view.network.any(not (is_diagonal(view.penalty) and is_diagonal(view.variance))):
+        if view.comm.any(not (is_diagonal(view.penalty) and is_diagonal(view.variance))):
             left = sp.hstack([view.penalty, identity(view.rows.size)])
             right = sp.vstack([view.variance, identity(view.columns.size)])
             axes = (view.rows, view.columns)
@@ -118,8 +116,8 @@ class SquaredNorm:
 
     def value(self) -> float:
         if self._product is not None:
-            self._product.finish(self._view.network)
-        return self._view.network.sum(self._sum)
+            self._product.finish(self._view.comm)
+        return self._view.comm.sum(self._sum)
 
 
 def beta(view: View, scaling: Floats) -> Figure:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.roots import symmetric_root
 from dphi_mpi.results.verify.product import Entries, Product
@@ -32,7 +32,7 @@ class _Magnitude:
 
     def operator(self) -> Operator:
         """Multiplication of owned values by the matrix, or under L∞ by its transpose."""
-        self.product.finish(self._view.network)
+        self.product.finish(self._view.comm)
         row, column, size = map(np.concatenate, zip(*self._found, strict=True))
         target, source = self._axes
         if self._view.criterion == "linf":
@@ -63,7 +63,7 @@ class WorstGain:
 
     def value(self, beta: float) -> float:
         """Infinite if unbounded, and NaN if δ M is too near to instability to tell. Collective."""
-        view, network = self._view, self._view.network
+        view, comm = self._view, self._view.comm
         direct, leave, enter, around = (magnitude.operator() for magnitude in self._magnitudes)
         ones = np.ones((view.rows if view.criterion == "linf" else view.columns).mine.sum())
         if view.criterion == "linf":
@@ -74,18 +74,18 @@ class WorstGain:
 
         if not self._size * beta < 1:
             # The loop is stable exactly if x = 1 + δ M x has a positive solution.
-            probe = _fixed_point(loop, np.ones(view.channels.mine.sum()), network, stable=False)
+            probe = _fixed_point(loop, np.ones(view.channels.mine.sum()), comm, stable=False)
             if isinstance(probe, float):
                 return probe
-            if network.any((probe <= 0).any()):
+            if comm.any((probe <= 0).any()):
                 return math.inf
-        settled = _fixed_point(loop, enter(ones), network, stable=True)
+        settled = _fixed_point(loop, enter(ones), comm, stable=True)
         if isinstance(settled, float):
             return settled
-        return network.max(largest(direct(ones) + self._size * leave(settled)))
+        return comm.max(largest(direct(ones) + self._size * leave(settled)))
 
 
-def _fixed_point(loop: Operator, drive: Floats, network: Network, stable: bool) -> Floats | float:
+def _fixed_point(loop: Operator, drive: Floats, comm: Communicator, stable: bool) -> Floats | float:
     """The x with x = drive + loop(x); infinity if the loop's powers diverge, NaN if neither.
 
     Unless the loop is known to be `stable`, the error must also be below half the drive's peak.
@@ -95,35 +95,33 @@ def _fixed_point(loop: Operator, drive: Floats, network: Network, stable: bool) 
         power = loop(power)
         solution = solution + power
     # GMRES works in units of this partial sum, so that small entries come out right too.
-    unit, peak = np.where(solution > 0, solution, 1), network.max(largest(drive))
+    unit, peak = np.where(solution > 0, solution, 1), comm.max(largest(drive))
     for _ in range(_CYCLES):
-        if network.max(largest(power)) > _DIVERGED * peak:
+        if comm.max(largest(power)) > _DIVERGED * peak:
             return math.inf
         error = drive + loop(solution) - solution
         sizes = [largest(error), largest(error / unit), largest(solution / unit)]
-        absolute, relative, extent = network.reduce(sizes, "max")
+        absolute, relative, extent = comm.reduce(sizes, "max")
         if relative <= 1e-13 * extent and (absolute <= peak / 2 or stable):
             return solution
-        solution = solution + unit * _gmres(
-            lambda x: x - loop(x * unit) / unit, error / unit, network
-        )
+        solution = solution + unit * _gmres(lambda x: x - loop(x * unit) / unit, error / unit, comm)
         for _ in range(_RESTART):
             power = loop(power)
     return math.nan
 
 
-def _gmres(apply: Operator, target: Floats, network: Network) -> Floats:
+def _gmres(apply: Operator, target: Floats, comm: Communicator) -> Floats:
     """One cycle of GMRES for apply(x) = target, from zero."""
     basis, projected = np.zeros((_RESTART + 1, len(target))), np.zeros((_RESTART + 1, _RESTART))
-    length = math.sqrt(network.sum(np.square(target).sum()))
+    length = math.sqrt(comm.sum(np.square(target).sum()))
     basis[0] = target / (length or 1)
     for step in range(_RESTART):
         vector = apply(basis[step])
         for _ in range(2):
-            overlap = network.reduce(basis[: step + 1] @ vector, "sum")
+            overlap = comm.reduce(basis[: step + 1] @ vector, "sum")
             vector = vector - overlap @ basis[: step + 1]
             projected[: step + 1, step] += overlap
-        projected[step + 1, step] = rest = math.sqrt(network.sum(np.square(vector).sum()))
+        projected[step + 1, step] = rest = math.sqrt(comm.sum(np.square(vector).sum()))
         if rest < 1e-14:
             break
         basis[step + 1] = vector / rest

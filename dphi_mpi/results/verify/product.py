@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, sparse
 from dphi_mpi.results.verify.view import Axis, distinct, fan_out, position
@@ -69,19 +69,19 @@ class Product:
             terms = terms.where(~waits)
         self._sink(terms)
 
-    def finish(self, network: Network) -> None:
+    def finish(self, comm: Communicator) -> None:
         """Sum what waited, on the owner of its column. Collective."""
         terms = Entries(*map(np.concatenate, zip(*self._waiting, strict=True)))
         self._waiting.clear()
         keys = self._columns.ids[terms.column] * self._rows.whole_size + self._rows.ids[terms.row]
-        halo = Halo(network, keys, self._columns.owner[terms.column])
+        halo = Halo(comm, keys, self._columns.owner[terms.column])
         layout = (np.ones(len(keys)), (halo.index, np.arange(len(keys))))
         taps = sp.csr_array(layout, (halo.size, len(keys))) @ terms.taps
         halo.spread(halo.collect(taps))
         # The row may lie outside the owner's window, so the first rank that added takes it back.
         taker = np.full(halo.size, np.inf)
-        taker[halo.index] = network.rank
+        taker[halo.index] = comm.rank
         halo.spread(halo.collect(taker, "min"))
         slots, first = np.unique(halo.index, return_index=True)
         whole = Entries(terms.row[first], terms.column[first], taps[slots])
-        self._sink(whole.where(taker[slots] == network.rank))
+        self._sink(whole.where(taker[slots] == comm.rank))

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, ranges, sparse
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 
 _SWAPPED = {"l1": "linf", "linf": "l1"}
 
@@ -18,16 +18,16 @@ _SWAPPED = {"l1": "linf", "linf": "l1"}
 class Axis:
     """The signals of some kinds in the window, one kind after the other."""
 
-    def __init__(self, part: Part, kinds: str, network: Network) -> None:
+    def __init__(self, part: LocalProblem, kinds: str, comm: Communicator) -> None:
         starts = np.cumsum([0] + [part.sizes[kind] for kind in kinds])
         self.ids: Ints = np.concatenate([part.ids[k] + starts[i] for i, k in enumerate(kinds)])
         self.node: Ints = np.concatenate([part.problem.node_of[kind] for kind in kinds])
         self.owner: Ints = part.owner[self.node]
         self.mine: Bools = self.owner == part.rank
         # The window's rim belongs to ranks that are not neighbours. No local product reaches it.
-        self.near: Bools = self.mine | np.isin(self.owner, network.neighbours)
+        self.near: Bools = self.mine | np.isin(self.owner, comm.neighbours)
         self.size, self.whole_size = len(self.ids), int(starts[-1])
-        self._network = network
+        self._comm = comm
 
     def find(self, ids: Ints) -> Ints:
         """The local index of each global one, or -1 outside the window."""
@@ -35,7 +35,7 @@ class Axis:
 
     @cached_property
     def _halo(self) -> Halo:
-        return Halo(self._network, self.ids[self.near], self.owner[self.near])
+        return Halo(self._comm, self.ids[self.near], self.owner[self.near])
 
     def share(self, owned: Floats, rim: float = 0.0) -> Floats:
         """Values on the whole window, from each rank's values on its own signals. Collective."""
@@ -54,8 +54,8 @@ class Axis:
 class View:
     """State or output feedback as it stands, and full control as its transpose."""
 
-    def __init__(self, part: Part, network: Network) -> None:
-        self.network, self.problem = network, part.problem
+    def __init__(self, part: LocalProblem, comm: Communicator) -> None:
+        self.comm, self.problem = comm, part.problem
         self.settings = settings = part.problem.settings
         self.transposed = settings.feedback == "full-control"
         self.two_sided = settings.feedback == "output"
@@ -68,9 +68,9 @@ class View:
             twins |= {"Qx": "Qw", "Qu": "Qv", "Qw": "Qx"}
             named = {name: sparse(named[twin].T) for name, twin in twins.items()}
         noises = "wv" if self.two_sided else "w"
-        self.rows = Axis(part, "xv" if self.transposed else "xu", network)
-        self.columns = Axis(part, "xv" if self.two_sided else "x", network)
-        self.channels = Axis(part, "z", network)
+        self.rows = Axis(part, "xv" if self.transposed else "xu", comm)
+        self.columns = Axis(part, "xv" if self.two_sided else "x", comm)
+        self.channels = Axis(part, "z", comm)
         self.states = len(part.ids["x"])
         self.dynamics = sparse(sp.hstack([named["A"], named["B"]]))
         self.sensing = sparse(sp.vstack([named["A"], named["C"]])) if self.two_sided else None

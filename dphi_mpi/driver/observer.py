@@ -7,7 +7,7 @@ import time
 from dphi_mpi.driver.archive import Archive
 from dphi_mpi.driver.console import Console
 from dphi_mpi.driver.signals import Signals
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.design import Progress
 
 _INTERVAL = 30.0  # seconds between checkpoints,
@@ -21,17 +21,17 @@ class Interrupted(BaseException):
         self.number = number
 
 
-class Watcher:
+class RunObserver:
     def __init__(
         self,
-        network: Network,
+        comm: Communicator,
         console: Console,
         signals: Signals,
         archive: Archive | None,
         interval: float | None,
         resumed: Progress | None,
     ) -> None:
-        self._network, self._console, self._signals = network, console, signals
+        self._comm, self._console, self._signals = comm, console, signals
         self._archive, self._interval = archive, interval
         self.latest = resumed
         self.unsaved = False
@@ -52,7 +52,7 @@ class Watcher:
     def safe_point(self) -> None:
         """Clocks and signals differ between ranks, so all act on the first to see either."""
         due = self.unsaved and time.monotonic() >= self._due
-        number, anyone_due = self._network.reduce([self._signals.number, due], "max")
+        number, anyone_due = self._comm.reduce([self._signals.number, due], "max")
         if number:
             raise Interrupted(int(number))
         if anyone_due:
@@ -65,7 +65,7 @@ class Watcher:
             return
         start = time.monotonic()
         try:
-            with self._network.phase("saving"):
+            with self._comm.phase("saving"):
                 self._archive.checkpoint(self.latest)
         except OSError as error:
             self._console.warn(f"no new checkpoint: {error.strerror or error}")

@@ -12,27 +12,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from dphi_mpi.kernels.scaling import line_norms
-from dphi_mpi.network.group import Network
+from dphi_mpi.kernels.scaling import channel_norms
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.problem.arrays import Floats, Ints, offsets
 
 
-class Pattern:
+class MagnitudeLayout:
     def __init__(
-        self, stacked: Stacked, network: Network, criterion: str, line: Ints, across: Ints
+        self, stacked: Stacked, comm: Communicator, criterion: str, line: Ints, across: Ints
     ) -> None:
         """Each entry is given by two local channels: its line's, ascending, and the other."""
         channels, part = stacked.channels, stacked.part
-        self.network, self.criterion = network, criterion
-        self.channel = np.flatnonzero(channels.owner == network.rank)  # of each line
+        self.comm, self.criterion = comm, criterion
+        self.channel = np.flatnonzero(channels.owner == comm.rank)  # of each line
         self.start = offsets(np.bincount(line, minlength=len(channels.ids))[self.channel])
         used = np.zeros(len(channels.ids), bool)
         used[self.channel] = used[across] = True
         blocks = stacked.settings.uncertainty.blocks
         keys = part.ids["node"][channels.node] if blocks else channels.ids
-        self.halo = Halo(network, keys[used], channels.owner[used])
+        self.halo = Halo(comm, keys[used], channels.owner[used])
         slot = np.full(len(used), -1)
         slot[used] = self.halo.index
         self.own: Ints = slot[self.channel]  # each line's slot
@@ -40,7 +40,7 @@ class Pattern:
         self.labels = part.problem.labels[channels.node[self.channel]]
 
     @property
-    def line(self) -> Ints:
+    def entry_channel(self) -> Ints:
         return np.repeat(np.arange(len(self.channel)), np.diff(self.start))
 
     def identity(self) -> Floats:
@@ -53,11 +53,11 @@ class Pattern:
     def norms(self, magnitude: Floats, scaling: Floats) -> Floats:
         """Each line's scaled sum or largest entry."""
         out = np.empty(len(self.channel))
-        line_norms(self.start, self.other, magnitude, scaling, self.criterion == "nu", out)
+        channel_norms(self.start, self.other, magnitude, scaling, self.criterion == "nu", out)
         return out / scaling[self.own]
 
     def norm(self, magnitude: Floats, scaling: Floats) -> float:
-        return self.network.max(self.norms(magnitude, scaling).max(initial=0.0))
+        return self.comm.max(self.norms(magnitude, scaling).max(initial=0.0))
 
     def diagonal(self, scaling: Floats) -> Floats:
         """D on the owned channels."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dphi_mpi.kernels.scaling import line_norms
-from dphi_mpi.phi_step.pattern import Pattern
+from dphi_mpi.kernels.scaling import channel_norms
+from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Observer
 from dphi_mpi.problem.settings import Solver
@@ -23,39 +23,41 @@ class Scaled(NamedTuple):
     beta: float
 
 
-class Landscape:
+class ScaledNorm:
     """The map F from a scaling v to its lines' unscaled norms, the worst line in each block.
 
     F is monotone and homogeneous, and the scaled norm is the largest F(v) / v.
     """
 
     def __init__(
-        self, pattern: Pattern, magnitude: Floats, settings: Solver, observer: Observer
+        self, layout: MagnitudeLayout, magnitude: Floats, settings: Solver, observer: Observer
     ) -> None:
-        self.pattern, self.magnitude, self.observer = pattern, magnitude, observer
-        self.network, self.halo, self.owned = pattern.network, pattern.halo, pattern.halo.owned
+        self.layout, self.magnitude, self.observer = layout, magnitude, observer
+        self.comm, self.halo, self.owned = layout.comm, layout.halo, layout.halo.owned
         self.tolerance, self.max_rounds = settings.scaling_tolerance, settings.max_rounds
         self.leeway = 0.0  # how much β may be given up to stay near the last scaling
-        self.largest = pattern.criterion == "nu"
-        self._blocks = not np.array_equal(pattern.own, np.arange(self.owned))
-        self._lines = np.empty(len(pattern.own))
+        self.largest = layout.criterion == "nu"
+        self._blocks = not np.array_equal(layout.own, np.arange(self.owned))
+        self._lines = np.empty(len(layout.own))
 
     def image(self, scaling: Floats) -> Floats:
         """F(v) in the owned slots; valid until the next call."""
-        pattern = self.pattern
-        line_norms(pattern.start, pattern.other, self.magnitude, scaling, self.largest, self._lines)
+        layout = self.layout
+        channel_norms(
+            layout.start, layout.other, self.magnitude, scaling, self.largest, self._lines
+        )
         if not self._blocks:
             return self._lines
         image = np.zeros(self.owned)
-        np.maximum.at(image, pattern.own, self._lines)
+        np.maximum.at(image, layout.own, self._lines)
         return image
 
     def at(self, scaling: Floats) -> Scaled:
-        return Scaled(scaling, self.pattern.norm(self.magnitude, scaling))
+        return Scaled(scaling, self.layout.norm(self.magnitude, scaling))
 
     def bounded(self, scaling: Floats) -> Floats:
         """In place: the largest entry 1, and none below SPREAD."""
-        scaling /= self.network.max(scaling[: self.owned].max(initial=0.0)) or 1.0
+        scaling /= self.comm.max(scaling[: self.owned].max(initial=0.0)) or 1.0
         return np.maximum(scaling, SPREAD, out=scaling)
 
     def exceeds(self, level: float, scaling: Floats) -> bool:
@@ -65,14 +67,14 @@ class Landscape:
         for _ in range(self.max_rounds):
             slack = (self.image(kept) < level * mine) & (mine > 0)
             mine[slack] = 0
-            dropped, left = self.network.reduce([slack.any(), mine.any()], "max")
+            dropped, left = self.comm.reduce([slack.any(), mine.any()], "max")
             if not (dropped and left):
                 return bool(left)
             self.halo.spread(kept)
         return False
 
 
-class Watch:
+class StallDetector:
     """Keeps the best scaling of an iteration, and tells when the iteration has stalled.
 
     That is when the last half of its rounds gained less than the tolerance. On a uniform chain
@@ -81,20 +83,20 @@ class Watch:
     """
 
     def __init__(
-        self, landscape: Landscape, start: Floats, patience: int = 16, limit: float = math.inf
+        self, scaled_norm: ScaledNorm, start: Floats, patience: int = 16, limit: float = math.inf
     ) -> None:
-        self._landscape, self._patience = landscape, patience
-        self._limit = min(limit, landscape.max_rounds)
+        self._scaled_norm, self._patience = scaled_norm, patience
+        self._limit = min(limit, scaled_norm.max_rounds)
         self.latest, self.recent_gain = math.inf, 0.0  # β, and its relative fall in the last half
-        self.best = landscape.at(start.copy())
+        self.best = scaled_norm.at(start.copy())
         self._marks: list[tuple[int, float, float]] = []
 
     def stalled(self, rounds: int, scaling: Floats) -> bool:
-        landscape = self._landscape
-        norms = landscape.pattern.norms(landscape.magnitude, scaling)
-        beta = landscape.network.max(norms.max(initial=0.0))
-        tight = landscape.network.sum(np.count_nonzero(norms >= beta * (1 - landscape.tolerance)))
-        landscape.observer.pulse("D step", rounds, None)
+        scaled_norm = self._scaled_norm
+        norms = scaled_norm.layout.norms(scaled_norm.magnitude, scaling)
+        beta = scaled_norm.comm.max(norms.max(initial=0.0))
+        tight = scaled_norm.comm.sum(np.count_nonzero(norms >= beta * (1 - scaled_norm.tolerance)))
+        scaled_norm.observer.pulse("D step", rounds, None)
         if beta < self.best.beta:
             self.best = Scaled(scaling.copy(), beta)
         self._marks.append((rounds, beta, tight))
@@ -102,6 +104,6 @@ class Watch:
             del self._marks[0]
         window = [mark[1] for mark in self._marks]
         self.latest, self.recent_gain = beta, 1 - beta / (window[0] or 1.0)
-        still = max(window) - min(window) <= landscape.tolerance * beta
+        still = max(window) - min(window) <= scaled_norm.tolerance * beta
         settled = still and tight >= 0.99 * self._marks[0][2] and rounds >= self._patience
         return settled or rounds >= self._limit or not beta > 0

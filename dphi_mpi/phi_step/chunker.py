@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.design import Observer
 
 _STRETCH = 0.5  # seconds between pulses
@@ -14,8 +14,8 @@ _CHUNK = 0.02  # seconds that one chunk should take
 
 
 @dataclass(frozen=True)
-class Pace:
-    network: Network
+class Chunker:
+    comm: Communicator
     observer: Observer
 
     def chunks(self, label: str, count: int) -> Iterator[slice]:
@@ -28,7 +28,7 @@ class Pace:
                 yield slice(done, min(done + size, count))
                 done, before, now = min(done + size, count), now, time.perf_counter()
                 size = max(1, int(size * min(4.0, _CHUNK / max(now - before, 1e-9))))
-            finished, total = self.network.reduce([done, count], "sum")
+            finished, total = self.comm.reduce([done, count], "sum")
             self.observer.pulse(label, finished, total)
             if finished == total:
                 return

@@ -29,7 +29,7 @@ class Traffic:
     peers: set[int] = field(default_factory=set)
 
 
-class Network:
+class Communicator:
     """An mpi4py communicator, or with `None` a single rank that needs no MPI library."""
 
     def __init__(self, communicator: Any = None) -> None:
@@ -137,6 +137,6 @@ class Network:
 class Route:
     """How many array elements go to, or come from, each neighbour."""
 
-    def __init__(self, network: Network, counts: Ints) -> None:
+    def __init__(self, comm: Communicator, counts: Ints) -> None:
         self.layout = (counts.tolist(), offsets(counts)[:-1].tolist())
-        self.peers: list[int] = network.neighbours[counts > 0].tolist()
+        self.peers: list[int] = comm.neighbours[counts > 0].tolist()

@@ -11,7 +11,7 @@ from dphi_mpi.problem.model import SHAPES, Problem
 
 
 @dataclass(frozen=True)
-class Part:
+class LocalProblem:
     """The nodes that a rank owns, and the problem within reach of them.
 
     The window holds every node within hops + 1 of an owned one, and all that a weight, H or E
@@ -25,7 +25,7 @@ class Part:
     rank: int
 
     @classmethod
-    def cut(cls, whole: Problem, window: Bools, owner: Ints, rank: int) -> Part:
+    def cut(cls, whole: Problem, window: Bools, owner: Ints, rank: int) -> LocalProblem:
         """The share of `rank`, given the owner of every node and which nodes to keep."""
         ids = {kind: np.flatnonzero(window[nodes]) for kind, nodes in whole.node_of.items()}
         ids["node"] = np.flatnonzero(window)

@@ -11,37 +11,39 @@ import numpy as np
 from dphi_mpi.d_step.step import DStep
 from dphi_mpi.methods.gain import Gains
 from dphi_mpi.methods.iterate import Iterate
-from dphi_mpi.network.group import Network
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.phi_step.backends.choice import choose_backend
+from dphi_mpi.phi_step.chunker import Chunker
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.independent import IndependentColumns
-from dphi_mpi.phi_step.pace import Pace
 from dphi_mpi.phi_step.response import PhiStep
 from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.problem.arrays import is_diagonal
 from dphi_mpi.problem.design import Design, Observer, Piece
-from dphi_mpi.problem.part import Part
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.transpose import transpose
 
 _PIECE = 2**19  # numbers in one piece of a design
 
 
-class Workshop:
+class Steps:
     """Full control is solved as the state feedback of the transposed problem."""
 
-    def __init__(self, part: Part, network: Network, observer: Observer, extension: Any) -> None:
-        self.network, self.observer = network, observer
+    def __init__(
+        self, part: LocalProblem, comm: Communicator, observer: Observer, extension: Any
+    ) -> None:
+        self.comm, self.observer = comm, observer
         self.transposed = part.problem.settings.feedback == "full-control"
         self.stacked = stacked = Stacked(transpose(part) if self.transposed else part)
         self.settings, self.criterion = stacked.settings, stacked.settings.uncertainty.criterion
-        self.columns = LocalColumns(stacked, Pace(network, observer))
+        self.columns = LocalColumns(stacked, Chunker(comm, observer))
         self.backend, self.extended = choose_backend(self.columns, extension), extension is not None
         own_channels = np.array_equal(stacked.channels.ids, stacked.columns.ids) and np.array_equal(
             stacked.channels.node, stacked.columns.node
         )
-        self.columns_of_g = not network.any(not (own_channels and is_diagonal(stacked.enters)))
+        self.columns_of_g = not comm.any(not (own_channels and is_diagonal(stacked.enters)))
         """Whether each column of G comes from one column of Φ, and nothing else ties those."""
-        self.columns_of_cost = not network.any(not is_diagonal(stacked.variance))
+        self.columns_of_cost = not comm.any(not is_diagonal(stacked.variance))
         norm = self.settings.performance.norm
         step: PhiStep
         if self.columns_of_g and self.columns_of_cost and "l1" not in (self.criterion, norm):
@@ -50,8 +52,8 @@ class Workshop:
             from dphi_mpi.phi_step.admm.coupled import RowColumnAdmm
 
             step = RowColumnAdmm(self.columns, self.backend, self.criterion)
-        self.phi_step, self.pattern = step, step.pattern
-        self.d_step = DStep(step.pattern, self.settings, observer)
+        self.phi_step, self.layout = step, step.layout
+        self.d_step = DStep(step.layout, self.settings, observer)
         size = self.settings.uncertainty.size
         self.gains = None if size is None else Gains(self.columns, self.d_step, size)
 
@@ -66,7 +68,7 @@ class Workshop:
                 row, column = where[::-1] if self.transposed else where
                 yield Piece(row, column, values)
 
-        diagonal, gain = self.pattern.diagonal(iterate.scaling), iterate.worst_gain
+        diagonal, gain = self.layout.diagonal(iterate.scaling), iterate.worst_gain
         if gain is None and self.gains is not None:
             gain = self.gains.of(iterate).worst
         scaling = 1 / diagonal if self.transposed else diagonal
@@ -84,5 +86,5 @@ class Workshop:
                 (piece.column, piece.row) if self.transposed else (piece.row, piece.column)
             )
             taps[np.searchsorted(keys, column * stacked.rows.size + row)] = piece.taps
-        scaling = self.pattern.scaling(1 / design.scaling if self.transposed else design.scaling)
+        scaling = self.layout.scaling(1 / design.scaling if self.transposed else design.scaling)
         return Iterate(self.phi_step.measure(taps), scaling, design.beta)
