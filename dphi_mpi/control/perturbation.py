@@ -7,11 +7,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dphi_mpi.control import draws
 from dphi_mpi.control.filters import Signal
 from dphi_mpi.control.taps import Entries, loop_terms
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
+from dphi_mpi.problem import draws
 from dphi_mpi.problem.arrays import Bools, Floats, Ints
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dphi_mpi.control import draws, perturbation
+from dphi_mpi.control import perturbation
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.control.realisation import Agent
 from dphi_mpi.control.scenario import Scenario
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem import draws
 from dphi_mpi.problem.arrays import Floats, Ints
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem

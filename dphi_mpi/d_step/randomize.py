@@ -9,24 +9,15 @@ import numpy as np
 from dphi_mpi.d_step.consensus import Cycles, HalfSpaces
 from dphi_mpi.d_step.propagation import sweep
 from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm, StallDetector
-from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem import draws
+from dphi_mpi.problem.arrays import Floats
 
 _JITTER = 0.03  # the most that chance moves the log of an entry
 _DEPTH = 0.02  # how far inside the bound consensus first aims
 
 
-def noise(keys: Ints, *seeds: int) -> Floats:
-    """Uniform on (−1, 1), a function of the key and the seeds alone: SplitMix64's output mix."""
-    bits = keys.astype(np.uint64)
-    for seed in seeds:
-        bits = bits + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return bits / 2.0**63 - 1
-
-
 def shaken(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
-    return start * np.exp(_JITTER * noise(scaled_norm.halo.keys, *seeds))
+    return start * np.exp(_JITTER * draws.jitter(scaled_norm.halo.keys, *seeds))
 
 
 def by_propagation(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:

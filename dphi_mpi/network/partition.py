@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, identity
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, identity
+from dphi_mpi.problem.hops import hop_counts, within
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Problem, Source
 from dphi_mpi.problem.roots import filled_coupling
@@ -37,13 +38,7 @@ def _reach(problem: Problem, nodes: Bools, hops: int) -> Bools:
     if nodes.all():
         return nodes
     factors = filled_coupling(problem)
-    nodes = factors @ nodes
-    for _ in range(hops):
-        wider = problem.graph @ nodes
-        if (wider == nodes).all():
-            break
-        nodes = wider
-    return factors @ nodes
+    return factors @ within(problem.graph, factors @ nodes, hops)
 
 
 def _ring_part(ring: GeneratedRing, comm: Communicator) -> LocalProblem:
@@ -82,10 +77,5 @@ def assign(problem: Problem, ranks: int) -> Ints:
 def _work(problem: Problem) -> Floats:
     """A node's columns times the square of its patch's size, which the solve time follows."""
     states = np.bincount(problem.node_of["x"], minlength=problem.nodes).astype(float)
-    patch: Sparse = sp.eye_array(problem.nodes, dtype=bool, format="csr")
-    for _ in range(problem.settings.locality.hops):
-        wider = patch @ problem.graph
-        if wider.nnz == patch.nnz:
-            break
-        patch = wider
+    patch = hop_counts(problem.graph, np.arange(problem.nodes), problem.settings.locality.hops) > 0
     return states * (patch @ states) ** 2

@@ -25,6 +25,7 @@ from dphi_mpi.problem.arrays import (
     sparse,
     totals,
 )
+from dphi_mpi.problem.hops import hop_counts
 from dphi_mpi.problem.refusal import Cause, Refusal
 
 
@@ -167,19 +168,12 @@ def positive(comm: Communicator, weights: Floats) -> Floats:
 def _patches(stacked: Stacked, nodes: Ints) -> Csr:
     """For each node, the rows of Φ that its last tap may use, and how many hops away they are."""
     settings, graph = stacked.settings, stacked.part.problem.graph
-    where = (np.arange(len(nodes)), nodes)
-    within = sp.csr_array((np.ones(len(nodes), bool), where), (len(nodes), graph.shape[0]))
-    times_seen, sweeps = within.astype(float), 1
-    for _ in range(settings.locality.reach(settings.horizon)):
-        wider = within @ graph
-        if wider.nnz == within.nnz:
-            break
-        within, times_seen, sweeps = wider, times_seen + wider, sweeps + 1
+    near = hop_counts(graph, nodes, settings.locality.reach(settings.horizon))
     signals = len(stacked.rows.node)
     where = (stacked.rows.node, np.arange(signals))
-    seen = times_seen @ sp.csr_array((np.ones(signals), where), (graph.shape[0], signals))
+    seen = near @ sp.csr_array((np.ones(signals), where), (graph.shape[0], signals))
     seen.sort_indices()
-    seen.data = sweeps - seen.data
+    seen.data -= 1
     return Csr.of(seen)
 
 

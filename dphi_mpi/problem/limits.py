@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dphi_mpi.problem.arrays import Floats, is_diagonal
+from dphi_mpi.problem.hops import each_alone, shells
 from dphi_mpi.problem.model import FACTORS, GeneratedRing, Problem, Source
 from dphi_mpi.problem.roots import coupled_sets, rooted_weights
 from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
@@ -89,14 +90,10 @@ def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Flo
     batch = max(256, problem.nodes // 64)
     for start in range(0, problem.nodes, batch):
         nodes = slice(start, min(start + batch, problem.nodes))
-        patch = rim = problem.graph[nodes]
-        reached = sizes[nodes]
-        for hops in range(2, settings.locality.hops + 1):
-            if rim.nnz == 0 or patch.nnz == patch.shape[0] * problem.nodes:
-                break
-            rim = rim @ problem.graph > patch
-            patch = patch + rim
-            reached = require(reached + rim @ signals, start, hops)
+        starts = each_alone(np.arange(nodes.start, nodes.stop), problem.nodes)
+        reached = np.zeros(starts.shape[0])
+        for hops, shell in enumerate(shells(problem.graph, starts, settings.locality.hops)):
+            reached = require(reached + shell @ signals, start, hops)
         yield nodes, reached
 
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from dphi_mpi.control.taps import Entries, block_entries, loop_terms
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, sparse
 from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.problem.hops import each_alone, shells
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.report.reference import Reference, reference
@@ -160,19 +161,18 @@ def containment(part: LocalProblem, design: Design, node: int) -> Containment:
 
 
 def _surroundings(problem: Problem, node: int) -> tuple[Ints, Ints]:
-    """The nodes near one, and their hops from it. Along a line, one side counts as negative."""
-    from scipy.sparse.csgraph import dijkstra
-
-    limit = min(problem.settings.locality.hops, problem.nodes) + BEYOND
-    hops, parent = dijkstra(
-        problem.graph, indices=node, unweighted=True, limit=limit, return_predecessors=True
-    )
-    near = np.flatnonzero(np.isfinite(hops))
-    near = near[np.argsort(hops[near], kind="stable")]
-    if np.diff(problem.graph.indptr)[near].max() <= 3:  # itself and two neighbours
-        back = near[1:2].tolist() if (hops == 1).sum() == 2 else []
-        for other in near[3:]:
-            if back and parent[other] == back[-1]:
-                back.append(other)
-        hops[back] *= -1
-    return near, hops[near].astype(np.int64)
+    """The nodes near one, and their hops from it. Along a chain, one side counts as negative."""
+    graph, limit = problem.graph, min(problem.settings.locality.hops, problem.nodes) + BEYOND
+    layers = [
+        np.sort(shell.indices)
+        for shell in shells(graph, each_alone(np.array([node]), problem.nodes), limit)
+    ]
+    near = np.concatenate(layers)
+    hops = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+    is_chain = np.diff(graph.indptr)[near].max() <= 3  # itself and two neighbours
+    if is_chain and (hops == 1).sum() == 2:
+        hops[1], last = -1, near[1]
+        for place in range(3, len(near)):
+            if graph[last, near[place]] and hops[place] == 1 - hops.min():
+                hops[place], last = -hops[place], near[place]
+    return near, hops

@@ -3,9 +3,10 @@ import pickle
 import numpy as np
 import pytest
 
-from dphi_mpi.control import draws, trajectory
+from dphi_mpi.control import trajectory
 from dphi_mpi.control.taps import Entries, loop_terms
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem import draws
 from dphi_mpi.problem.status import InputError
 from tests.control.loops import FEEDBACKS, chain, paper_ring
 

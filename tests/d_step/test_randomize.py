@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dphi_mpi.d_step.randomize import noise
+from dphi_mpi.problem.draws import jitter
 from tests.against_central import plants
 from tests.kernels.dense_columns import workshop_of
 
@@ -64,8 +64,8 @@ def test_the_seed_and_the_draw_decide_the_scaling(step):
 
 def test_noise_is_uniform_and_does_not_depend_on_the_other_keys():
     keys = np.arange(20_000)
-    values = noise(keys, 3, 4)
-    assert (noise(keys[::-7], 3, 4) == values[::-7]).all()
+    values = jitter(keys, 3, 4)
+    assert (jitter(keys[::-7], 3, 4) == values[::-7]).all()
     assert np.sort(values) == pytest.approx(np.linspace(-1, 1, len(keys)), abs=0.03)
-    for other in (np.roll(values, 1), noise(keys, 4, 3), noise(keys, 3, 5)):
+    for other in (np.roll(values, 1), jitter(keys, 4, 3), jitter(keys, 3, 5)):
         assert abs(np.corrcoef(values, other)[0, 1]) < 0.03
