@@ -1,0 +1,77 @@
+"""The error budget: how exact each reported figure is, and how the solvers share that allowance.
+
+A figure belongs here if a result promises it, or if two parts of the code must agree on it. A
+constant that only tunes one algorithm stays beside that algorithm. Every figure is relative unless
+its comment says otherwise. tests/problem/test_tolerances.py checks that the figures nest.
+"""
+
+# What the verifier demands of a result.
+
+# The largest absolute violation of the achievability constraints, the affine equations that make
+# the taps a closed-loop response of the plant.
+ACHIEVABILITY = 1e-8
+# Between a reported figure (β, cost, worst gain, lower bound) and the one recomputed from the taps.
+# A stated margin is (1 − AGREEMENT) / β, which also makes the theorem's strict bound inclusive.
+AGREEMENT = 1e-6
+# How far a certificate's value ⟨λ, G⟩ may vary over the achievable responses. In exact arithmetic
+# it is constant; this is far enough below AGREEMENT not to show in the bound that it proves.
+STATIONARITY = 1e-9
+
+# Achievability. Columns meet it to rounding error, because they are solved in coordinates that
+# satisfy it. Output feedback has a second constraint, along rows, which ADMM meets only in the
+# limit. It stops at this absolute residual, which leaves half of ACHIEVABILITY for rounding.
+ROW_ACHIEVABILITY = 5e-9
+
+# The bound on the scaled norm of M in a Φ step. With the bound scaled to 1:
+#
+#     1 − BOUND_BACKOFF                          what a back end is asked to meet
+#         + KERNEL_RESIDUAL or LIBRARY_OVERSHOOT   what it may return
+#     1 + FALLBACK_WIDENING                      what PIQP is asked to meet, if the kernel fails
+#     1 + BOUND_SLACK                            what the Φ step accepts, measured from the taps
+#     1 + BOUND_MET                              what counts as meeting `beta_max`
+
+# A β this far above its target still meets it. It is a tenth of AGREEMENT.
+BOUND_MET = 1e-7
+# A bound at the least feasible value leaves no interior, so some excess must be accepted. The rest
+# of BOUND_MET covers the rounding error of recomputing β.
+BOUND_SLACK = 8e-8
+# Widening gives PIQP an interior to work in, and leaves as much again for its own residual.
+FALLBACK_WIDENING = BOUND_SLACK / 2
+# How far cvxpy's or OSQP's solution may exceed the bound that it was given.
+LIBRARY_OVERSHOOT = 2e-8
+# Back ends aim this far inside, so that the kernel's solutions meet the bound itself.
+BOUND_BACKOFF = 1e-8
+# The residual in a bounded sum at which the kernel's interior-point method may stop.
+KERNEL_RESIDUAL = 2e-9
+
+# The cost of a Φ step: its excess over the optimum, in multiples of `solver.tolerance`, which is
+# 1e-6 by default. Each of ADMM's is about half of what is promised at that default.
+
+# A column is accepted with this duality gap. Solvers stop at 1, by their own running estimate.
+COLUMN_GAP_FACTOR = 10
+# ADMM on an H2 cost with no bound; 1e-6 is promised.
+ADMM_UNBOUNDED_FACTOR = 0.5
+# ADMM on an H2 cost under a bound; 1e-4 is promised.
+ADMM_BOUNDED_FACTOR = 50
+# ADMM on a cost that is a maximum (L1, L∞ or largest entry); MAX_COST_ACCURACY is promised.
+ADMM_MAX_COST_FACTOR = 600
+
+# A cost that is a maximum is within this of its optimum.
+MAX_COST_ACCURACY = 1e-3
+# Its minimiser is not unique, so independent columns give up this much of it for a lower H2 cost.
+MAX_COST_ROOM = 2e-4
+# The duality gap at which OSQP's solution for such a cost is accepted.
+MAX_COST_GAP = 1e-5
+
+# The best margin.
+
+# `best-margin` returns a β within this of its proved lower bound.
+BEST_MARGIN_GAP = 1e-3
+# The search closes the gap to this. The rest of BEST_MARGIN_GAP is spent on lowering the cost.
+MARGIN_SEARCH_GAP = 6e-4
+# A β this far below the first iterate's is zero but for rounding, and has no relative gap.
+VANISHING_BETA = 1e-5
+
+# The scaling D. No entry is less than this times the largest. The best D may be a limit with zero
+# entries, and a wider spread would magnify the taps' rounding error until it showed in β.
+SCALING_SPREAD = 1e-12
