@@ -12,7 +12,7 @@ from __future__ import annotations
 import importlib as _importlib
 import typing as _typing
 
-from dphi_mpi.network.failure import guard_job as _guard_job
+from dphi_mpi.network.guard import GUARD as _GUARD
 from dphi_mpi.problem.status import InputError, Status
 
 if _typing.TYPE_CHECKING:
@@ -40,8 +40,9 @@ __all__ = [
     "write_report",
 ]
 
-# Loaded on first use: the command must set BLAS's threads before anything imports numpy.
-_HOMES = {
+# The module of each public name. It is imported on first use, because the command must set the
+# number of BLAS threads before anything imports numpy.
+_MODULE_OF = {
     "Column": "phi_step.backends.extension",
     "Controller": "api.controller",
     "Plant": "api.plant",
@@ -54,16 +55,17 @@ _HOMES = {
     "write_report": "api.result",
 }
 
-_guard_job()
+# The only work done on import: under an MPI launcher, an error on one rank must end all of them.
+_GUARD.install_if_launched()
 
 if not _typing.TYPE_CHECKING:  # or a type checker would accept every misspelt name
 
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return _importlib.import_module("importlib.metadata").version("dphi-mpi")
-        if name not in _HOMES:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(_importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,7 @@ import atexit
 from functools import cache
 
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.network.failure import running_mpi
+from dphi_mpi.network.environment import running_mpi
 from dphi_mpi.network.launch import world
 from dphi_mpi.problem.status import InputError
 

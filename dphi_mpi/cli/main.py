@@ -14,7 +14,8 @@ from typing import Any
 
 from dphi_mpi.cli import run
 from dphi_mpi.network.environment import default_to_one_thread, launched
-from dphi_mpi.network.failure import describe, exit_code, report_once
+from dphi_mpi.network.errors import describe, exit_code
+from dphi_mpi.network.guard import GUARD
 
 COMMANDS = ("verify", "export", "simulate", "report", "sweep", "example")
 
@@ -32,7 +33,7 @@ def main() -> None:
         sys.exit(1)
     except (Exception, KeyboardInterrupt) as error:
         text = "interrupted" if isinstance(error, KeyboardInterrupt) else describe(error)
-        report_once(error, lambda: print(f"dphi: {text}", file=sys.stderr))
+        GUARD.report_once(error, lambda: print(f"dphi: {text}", file=sys.stderr))
         sys.exit(exit_code(error))
 
 

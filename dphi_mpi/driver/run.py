@@ -15,7 +15,7 @@ from dphi_mpi.driver.signals import Signals, interruption
 from dphi_mpi.driver.summary import summarize, usage
 from dphi_mpi.methods.solve import solve
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.network.cores import crowding, one_thread
+from dphi_mpi.network.cores import one_thread, oversubscription_warning
 from dphi_mpi.network.failure import all_or_none, together
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Outcome, Progress, Step
@@ -88,7 +88,7 @@ def run(
                 archive.begin(ring=isinstance(source, GeneratedRing))
         console.banner(part, comm.size)
         size = check_size(source)
-        if warning := crowding(comm, size.shared / comm.size + size.workspace):
+        if warning := oversubscription_warning(comm, size.shared / comm.size + size.workspace):
             console.warn(warning)
         if resume:
             point = f"a checkpoint after iteration {len(earlier.history)}" if earlier else "nothing"

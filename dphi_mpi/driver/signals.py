@@ -9,8 +9,8 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 
+from dphi_mpi.network.abort import abort
 from dphi_mpi.network.environment import launched
-from dphi_mpi.network.failure import abort
 from dphi_mpi.network.spawn import stop_signals
 
 _GRACE = 4.0  # seconds to reach a safe point

@@ -1,4 +1,7 @@
-"""The ranks of a run: reductions over all of them, and exchanges between neighbours."""
+"""Communication between ranks: reductions over all of them, and exchanges between neighbours.
+
+A rank is one MPI process. A call is collective if every rank must make it, in the same order.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ Operation = Literal["sum", "max", "min"]
 
 @dataclass
 class Traffic:
-    """What one rank sent."""
+    """Counts of what one rank has sent, and the ranks that it has sent to (`peers`)."""
 
     messages: int = 0
     bytes: int = 0
@@ -30,7 +33,15 @@ class Traffic:
 
 
 class Communicator:
-    """An mpi4py communicator, or with `None` a single rank that needs no MPI library."""
+    """A wrapper of an mpi4py communicator, or with `None` a single rank that needs no MPI.
+
+    Every method but `phase` is collective.
+
+    Attributes:
+        neighbours: the ranks that this one exchanges with, ascending. `connect` sets them.
+        traffic: what this rank has sent.
+        seconds: the time spent in each phase. Communication is under "exchange".
+    """
 
     def __init__(self, communicator: Any = None) -> None:
         self._all = communicator
@@ -49,28 +60,30 @@ class Communicator:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Book the time inside to `seconds[name]`, less that of the phases nested in it."""
-        self._book()
+        """Add the time spent in the block to `seconds[name]`, less that of nested phases."""
+        self._charge_phase()
         self._phases.append(name)
         try:
             yield
         finally:
-            self._book()
+            self._charge_phase()
             self._phases.pop()
 
-    def _book(self) -> None:
+    def _charge_phase(self) -> None:
+        """Add the time since the last call to the innermost open phase."""
         now = time.perf_counter()
         if self._phases:
             self.seconds[self._phases[-1]] += now - self._since
         self._since = now
 
-    def _waited(self, start: float) -> None:
+    def _charge_exchange(self, start: float) -> None:
+        """Count the time since `start` as communication, and not as part of the open phase."""
         spent = time.perf_counter() - start
         self.seconds["exchange"] += spent
         self._since += spent
 
     def reduce(self, values: ArrayLike | Sequence[Any], operation: Operation) -> Floats:
-        """A few scalars, each combined over all ranks."""
+        """The sum, maximum or minimum over all ranks of each of a few scalars."""
         mine = np.array(values, np.float64, ndmin=1)
         if operation != "sum":  # MPI leaves these undefined on NaN, and ranks would then disagree
             mine[np.isnan(mine)] = np.inf if operation == "max" else -np.inf
@@ -79,19 +92,23 @@ class Communicator:
             return mine
         start, result = time.perf_counter(), np.empty_like(mine)
         self._all.Allreduce(mine, result, self._operations[operation])
-        self._waited(start)
+        self._charge_exchange(start)
         return result
 
     def sum(self, value: ArrayLike) -> float:
+        """The sum of a scalar over all ranks."""
         return float(self.reduce(value, "sum")[0])
 
     def max(self, value: ArrayLike) -> float:
+        """The maximum of a scalar over all ranks. A NaN counts as +∞."""
         return float(self.reduce(value, "max")[0])
 
     def min(self, value: ArrayLike) -> float:
+        """The minimum of a scalar over all ranks. A NaN counts as −∞."""
         return float(self.reduce(value, "min")[0])
 
     def any(self, flag: bool | np.bool_) -> bool:
+        """Whether the flag is set on any rank."""
         return self.max(float(flag)) > 0
 
     def broadcast(self, value: T) -> T:
@@ -103,7 +120,7 @@ class Communicator:
         return [value] if self.size == 1 else self._all.allgather(value)
 
     def connect(self, wanted: Ints) -> None:
-        """Make neighbours of the ranks that this one wants, and of those that want it."""
+        """Set `neighbours` to the ranks in `wanted`, and the ranks that have this one in theirs."""
         if self.size == 1:
             return
         mine, theirs = np.zeros(self.size, np.int8), np.zeros(self.size, np.int8)
@@ -116,19 +133,19 @@ class Communicator:
         self._graph = self._all.Create_dist_graph_adjacent(ranks, ranks, reorder=False)
 
     def disconnect(self) -> None:
-        """Give the neighbourhood's communicator back to MPI, which has only so many."""
+        """Free the MPI communicator that `connect` made. MPI has a limited number of them."""
         if self._graph is not None:
             self._graph.Free()
             self._graph = None
 
     def exchange(self, send: NDArray[Any], out: Route, receive: NDArray[Any], into: Route) -> None:
-        """Send each neighbour its stretch of `send`, and fill `receive` from theirs."""
+        """Send each neighbour its slice of `send`, and fill `receive` with the slices they send."""
         self.traffic.rounds += 1
         if self.size == 1:
             return
         start = time.perf_counter()
         self._graph.Neighbor_alltoallv([send, out.layout], [receive, into.layout])
-        self._waited(start)
+        self._charge_exchange(start)
         self.traffic.messages += len(out.peers)
         self.traffic.bytes += send.nbytes
         self.traffic.peers.update(out.peers)

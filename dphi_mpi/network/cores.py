@@ -1,4 +1,4 @@
-"""Keeping threads and ranks from fighting over cores and memory."""
+"""Checking that each host has enough cores and memory for its ranks and their threads."""
 
 from __future__ import annotations
 
@@ -14,18 +14,21 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.environment import THREAD_VARIABLES, threads_chosen
 
 
-class Seat(NamedTuple):
-    """Where a rank runs."""
+class RankResources(NamedTuple):
+    """The host of one rank, and the cores and memory that the rank has and needs there."""
 
     host: str
-    cores: frozenset[int]
-    threads: int
-    needs: float = 0  # bytes, estimated
-    memory: float = math.inf  # of the whole host
+    cores: frozenset[int]  # that the rank may run on
+    threads: int  # of BLAS or OpenMP
+    needs: float = 0  # the rank's estimated memory, in bytes
+    memory: float = math.inf  # the whole host's, in bytes
 
 
 def one_thread(comm: Communicator) -> AbstractContextManager[object]:
-    """Limit BLAS in a script that loaded numpy itself, unless the user chose a number."""
+    """A context in which BLAS uses one thread per rank, unless the user chose a number.
+
+    It is for scripts that imported numpy before the thread count could be set in the environment.
+    """
     if comm.size == 1 or threads_chosen():
         return nullcontext()
     from threadpoolctl import threadpool_limits
@@ -33,43 +36,48 @@ def one_thread(comm: Communicator) -> AbstractContextManager[object]:
     return threadpool_limits(1)
 
 
-def crowding(comm: Communicator, needs: float) -> str | None:
-    """A warning if some host lacks the memory or the cores for its ranks. Collective."""
+def oversubscription_warning(comm: Communicator, needs: float) -> str | None:
+    """A warning if some host has too little memory or too few cores for its ranks. Collective.
+
+    `needs` is this rank's estimated memory, in bytes.
+    """
     if hasattr(os, "sched_getaffinity"):
         cores = frozenset(os.sched_getaffinity(0))
     else:
         cores = frozenset(range(os.cpu_count() or 1))
     asked = [os.environ.get(name, "").partition(",")[0] for name in THREAD_VARIABLES]
     threads = max((int(number) for number in asked if number.isdecimal()), default=1)
-    seat = Seat(platform.node(), cores, max(1, threads), needs, _memory())
-    return crowded_host(comm.gather(seat))
+    mine = RankResources(platform.node(), cores, max(1, threads), needs, _memory())
+    return first_oversubscribed_host(comm.gather(mine))
 
 
 def _memory() -> float:
+    """This host's physical memory in bytes, or infinity if the system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return math.inf
 
 
-def crowded_host(seats: Iterable[Seat]) -> str | None:
+def first_oversubscribed_host(ranks: Iterable[RankResources]) -> str | None:
+    """The warning for the first host that is too small for its ranks, or None if none is."""
     hosts = defaultdict(list)
-    for seat in seats:
-        hosts[seat.host].append(seat)
+    for rank in ranks:
+        hosts[rank.host].append(rank)
     for host, here in hosts.items():
-        if (needs := sum(seat.needs for seat in here)) > here[0].memory:
+        if (needs := sum(rank.needs for rank in here)) > here[0].memory:
             return (
                 f"the run may need {needs / 1e9:,.0f} GB on {host}, which has "
                 f"{here[0].memory / 1e9:,.0f}; use more hosts, fewer hops or a shorter horizon"
             )
-        cores = len(frozenset().union(*(seat.cores for seat in here)))
-        threads = sum(seat.threads for seat in here)
-        room = f"{cores} core{'s' * (cores > 1)} on {host}"
+        cores = len(frozenset().union(*(rank.cores for rank in here)))
+        threads = sum(rank.threads for rank in here)
+        available = f"{cores} core{'s' * (cores > 1)} on {host}"
         if threads > max(cores, len(here)):
             return (
-                f"the ranks' {threads} threads fight over {room}; set "
+                f"the ranks' {threads} threads fight over {available}; set "
                 "OMP_NUM_THREADS and your BLAS's own variable to 1, or leave them unset"
             )
         if len(here) > cores:
-            return f"{len(here)} ranks share {room}; one rank per core is faster"
+            return f"{len(here)} ranks share {available}; one rank per core is faster"
     return None

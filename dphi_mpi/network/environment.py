@@ -1,9 +1,10 @@
-"""What a launcher tells a process before MPI has started. Standard library only."""
+"""What a process can find out about its job without starting MPI. Standard library only."""
 
 from __future__ import annotations
 
 import os
-from typing import NamedTuple
+import sys
+from typing import Any, NamedTuple
 
 # The innermost launcher comes first: an mpirun inside a Slurm job leaves Slurm's variables set.
 _LAUNCHERS = (
@@ -21,13 +22,15 @@ THREAD_VARIABLES = (
 
 
 class Launch(NamedTuple):
+    """The launcher that started this process, the process's rank, and the number of ranks."""
+
     launcher: str
     rank: int
     size: int | None  # not every launcher says
 
 
 def launched() -> Launch | None:
-    """This process's place among several, or None if it was started alone."""
+    """Read the launcher's environment variables. None if this process was started alone."""
     for launcher, rank, size in _LAUNCHERS:
         if rank == "SLURM_PROCID" and "SLURM_PTY_PORT" in os.environ:
             continue  # an interactive shell: the step's other tasks do not run this program
@@ -40,11 +43,18 @@ def launched() -> Launch | None:
     return None
 
 
+def running_mpi() -> Any:
+    """mpi4py's MPI module if MPI has been started and not yet finished, else None."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
+
+
 def threads_chosen() -> bool:
+    """Whether the user has set the number of BLAS or OpenMP threads in the environment."""
     return any(name in os.environ for name in THREAD_VARIABLES)
 
 
 def default_to_one_thread() -> None:
-    """Unless the user chose otherwise. BLAS reads this once, when numpy loads."""
+    """Ask BLAS for one thread, unless the user chose a number. Call it before numpy is imported."""
     if not threads_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))

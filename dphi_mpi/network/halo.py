@@ -1,4 +1,4 @@
-"""Arrays whose items are owned by one rank and mirrored on its neighbours."""
+"""Halo exchange: arrays whose items are owned by one rank and copied to its neighbours."""
 
 from __future__ import annotations
 
@@ -16,11 +16,19 @@ _COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
 class Halo:
-    """Slots for items that are known by a global integer key: owned ones first, then ghosts.
+    """The layout of a distributed array whose items are identified by global integer keys.
 
-    A rank names the keys that it uses, in any order and with repeats, and the owner of each,
-    which must be itself or a neighbour. It gets a slot for each of those, and for each key of
-    its own that a neighbour uses. Owned slots are in the order of their keys.
+    A rank's array has one slot per item: first the items that it owns, in the order of their keys,
+    and then its ghosts, which are copies of items that a neighbour owns.
+
+    Each rank passes the keys that it uses, in any order and with repeats, and the owner of each,
+    which must be itself or a neighbour. It gets a slot for each of those, and for each key of its
+    own that a neighbour uses. The constructor, `spread` and `collect` are collective.
+
+    Attributes:
+        owned, size: the number of owned slots, and of all slots.
+        keys: the key of each slot.
+        index: the slot of each key that was passed.
     """
 
     def __init__(self, comm: Communicator, keys: Ints, owners: Ints) -> None:
@@ -48,7 +56,7 @@ class Halo:
         self.owned = len(own)
         self.size = len(own) + len(ghosts)
         self.keys: Ints = np.concatenate([own, ghosts])
-        self.index: Ints = np.empty(len(keys), np.int64)  # the slot of each key that was named
+        self.index: Ints = np.empty(len(keys), np.int64)
         self.index[~away] = slots[len(asked) :]
         self.index[away] = self.owned + ghost_index.ravel()
 
@@ -72,7 +80,7 @@ class Halo:
         return values
 
     def collect(self, values: Floats, operation: Operation = "sum") -> Floats:
-        """Combine the ghosts of `values` into their owners' slots. The ghosts go stale."""
+        """Combine the ghosts of `values` into their owners' slots. Ghosts are left unchanged."""
         buffer, shared, ghosts = self._plan(values)
         self._comm.exchange(values[self.owned :], ghosts, buffer, shared)
         combine = _COMBINE[operation]

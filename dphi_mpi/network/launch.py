@@ -1,4 +1,4 @@
-"""Joining the job that this process was started in."""
+"""Starting MPI, and joining the job in which a launcher started this process."""
 
 from __future__ import annotations
 
@@ -7,20 +7,22 @@ import warnings
 from typing import Any
 
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.network.environment import Launch, launched
-from dphi_mpi.network.failure import LaunchError, guard_job, running_mpi
+from dphi_mpi.network.environment import Launch, launched, running_mpi
+from dphi_mpi.network.errors import LaunchError
+from dphi_mpi.network.guard import GUARD
 
 
 def world() -> Communicator:
-    """All ranks of the job, with fresh counters. A process that runs alone loads no MPI.
+    """A new communicator over all ranks of the job. A process that runs alone loads no MPI.
 
-    From here on, an uncaught exception on any rank ends the job.
+    Its traffic and time counters start at zero. From here on, an uncaught exception on any rank
+    ends the job.
     """
     launch = launched()
     mpi = running_mpi() if launch is None else _start_mpi(launch)
     if mpi is None or mpi.COMM_WORLD.Get_size() == 1:
         return Communicator()
-    guard_job(mpi.COMM_WORLD)
+    GUARD.attach(mpi.COMM_WORLD)
     return Communicator(mpi.COMM_WORLD)
 
 
@@ -31,12 +33,13 @@ def library() -> str | None:
 
 
 def _start_mpi(launch: Launch) -> Any:
+    """mpi4py's MPI module, initialised. Raises LaunchError if it does not suit the launcher."""
     if not (mpi := running_mpi()):
         mpi = _load_library(launch)
         if _cannot_answer_pmix(mpi):
             raise _mismatch(launch, mpi)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "suspicious MPI")  # we say it once, with the cure
+            warnings.filterwarnings("ignore", "suspicious MPI")  # _mismatch reports this
             mpi.Init_thread()
     if mpi.COMM_WORLD.Get_size() == 1 and launch.size is not None:
         raise _mismatch(launch, mpi)
@@ -44,6 +47,7 @@ def _start_mpi(launch: Launch) -> Any:
 
 
 def _load_library(launch: Launch) -> Any:
+    """Import mpi4py's MPI module without initialising MPI."""
     import mpi4py
 
     mpi4py.rc(initialize=False, finalize=True)
@@ -59,7 +63,10 @@ def _load_library(launch: Launch) -> Any:
 
 
 def _cannot_answer_pmix(mpi: Any) -> bool:
-    """An MPICH that was built without PMIx would abort as it starts, on every rank."""
+    """Whether the launcher offers only PMIx, and the library is an MPICH built without it.
+
+    Such a library would abort on every rank as it starts, so this is checked first.
+    """
     build = mpi.Get_library_version().lower()
     only_pmix = "PMIX_RANK" in os.environ and not {"PMI_FD", "PMI_PORT"} & os.environ.keys()
     chosen = "MPIR_CVAR_PMI_VERSION" in os.environ
@@ -67,6 +74,7 @@ def _cannot_answer_pmix(mpi: Any) -> bool:
 
 
 def _mismatch(launch: Launch, mpi: Any) -> LaunchError:
+    """The error for a launcher and an MPI library that do not belong together."""
     return LaunchError(
         f"this job was started by {launch.launcher}, which does not belong to the library that "
         f"mpi4py loaded, {_name(mpi)}, so its processes cannot reach each other. Use that "

@@ -1,8 +1,8 @@
-"""Starting a job's ranks from a plain process, and staying in touch with them.
+"""Starting a job's ranks from a plain process, the parent, as `--ranks N` does.
 
-Launchers differ in which signals they pass on, and in how long they let a rank live afterwards.
-All of them pass standard input to rank 0. So the parent keeps signals from the launcher and writes
-their numbers to that pipe, whose end also tells rank 0 that the parent is gone.
+Launchers differ in which signals they pass on, and in how long they let a rank live afterwards. All
+of them pass standard input to rank 0. So the parent catches the signals itself, and writes their
+numbers to that pipe. When the pipe closes, rank 0 knows that the parent has ended.
 
 Standard library only: the parent's start-up adds to that of every run.
 """
@@ -20,14 +20,14 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
+from dphi_mpi.network.abort import abort
 from dphi_mpi.network.environment import launched
-from dphi_mpi.network.failure import abort
 from dphi_mpi.problem.status import InputError
 
 _PARENT = "DPHI_PARENT_TERMINAL"  # the width of the parent's terminal, or 0 if it has none
 
-# What MPICH does unasked: run as any user, allow more ranks than cores, pin none of them, and
-# say nothing of an exit code. Versions 4 and 5 have different names for these.
+# Make Open MPI behave as MPICH does by default: run as any user, allow more ranks than cores,
+# bind no rank to a core, and print nothing about exit codes. Versions 4 and 5 use different names.
 OPEN_MPI_DEFAULTS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -49,7 +49,7 @@ def stop_signals() -> list[signal.Signals]:
 
 
 def find_launcher() -> str:
-    """This environment's mpiexec before the one on PATH: the order in which mpi4py looks."""
+    """The path of mpiexec: this Python environment's before the one on PATH, as mpi4py looks."""
     user_scripts = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
     outside_venv = [user_scripts] if sys.prefix == sys.base_prefix else []
     for folder in (sysconfig.get_path("scripts"), *outside_venv, None):
@@ -78,7 +78,8 @@ def spawn(ranks: int, command: Sequence[str]) -> int:
             job.stdin.write(bytes([number]))
 
     previous = {number: signal.signal(number, pass_on) for number in stop_signals()}
-    # Open MPI 5 never passes on the pipe's end, so a shell waits for our death and tells it.
+    # Open MPI 5 does not tell rank 0 when the pipe closes. So a shell waits for this process to
+    # end, and then stops the launcher.
     sentinel = subprocess.Popen(
         ["/bin/sh", "-c", f"read -r _; kill {job.pid}"],
         stdin=subprocess.PIPE,
@@ -96,7 +97,7 @@ def spawn(ranks: int, command: Sequence[str]) -> int:
 
 
 def follow_parent() -> None:
-    """On rank 0 of a spawned job: take the parent's signals as our own, and end when it does."""
+    """On rank 0 of a spawned job: raise the signals that the parent forwards, and end with it."""
 
     def listen() -> None:
         while number := os.read(0, 1):

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from dphi_mpi.network import spawn
-from dphi_mpi.network.cores import Seat, crowded_host
+from dphi_mpi.network.cores import RankResources, first_oversubscribed_host
 from dphi_mpi.network.environment import launched
 from dphi_mpi.problem.status import InputError
 from tests.driver.jobs import RING
@@ -58,16 +58,19 @@ def test_no_launcher_says_how_to_get_one(monkeypatch):
         spawn.spawn(2, ["true"])
 
 
-def test_crowding_is_judged_per_host():
-    def seats(threads, *cores, host="a"):
-        return [Seat(host, frozenset(mine), threads) for mine in cores]
+def test_oversubscription_is_judged_per_host():
+    def ranks(threads, *cores, host="a"):
+        return [RankResources(host, frozenset(mine), threads) for mine in cores]
 
-    assert crowded_host(seats(1, [0], [1]) + seats(2, range(4), range(4), host="b")) is None
-    assert "8 threads fight over 4 cores" in crowded_host(seats(4, range(4), range(4)))
-    assert "2 ranks share 1 core on a" in crowded_host(seats(1, [0], [0]))
-    hungry = [Seat(host, frozenset([0, 1]), 1, 5e9, 8e9) for host in "aba"]
-    assert crowded_host(hungry[:2]) is None
-    assert "10 GB on a, which has 8" in crowded_host(hungry)
+    assert (
+        first_oversubscribed_host(ranks(1, [0], [1]) + ranks(2, range(4), range(4), host="b"))
+        is None
+    )
+    assert "8 threads fight over 4 cores" in first_oversubscribed_host(ranks(4, range(4), range(4)))
+    assert "2 ranks share 1 core on a" in first_oversubscribed_host(ranks(1, [0], [0]))
+    hungry = [RankResources(host, frozenset([0, 1]), 1, 5e9, 8e9) for host in "aba"]
+    assert first_oversubscribed_host(hungry[:2]) is None
+    assert "10 GB on a, which has 8" in first_oversubscribed_host(hungry)
 
 
 def test_threads_that_fight_get_a_warning(dphi, tmp_path):
