@@ -22,6 +22,8 @@ from dphi_mpi.problem.refusal import Refusal
 
 
 class _Unwatched:
+    """An observer that ignores progress."""
+
     def pulse(self, label: str, done: float, total: float | None) -> None:
         pass
 
@@ -30,7 +32,7 @@ class _Unwatched:
 
 
 class ActiveColumns(KernelBackend):
-    """Makes the Φ step at D = I and `beta_max`, and keeps its last request with limits."""
+    """Makes the Φ step at D = I and `beta_max`, and keeps its last batch with limits."""
 
     def __init__(self, config: dict[str, Any]) -> None:
         problem, comm = problem_of(config), Communicator()
@@ -40,13 +42,15 @@ class ActiveColumns(KernelBackend):
         found = step.solve(step.layout.identity(), problem.settings.algorithm.beta_max)
         if isinstance(found, Refusal) or len(self.batch.limits.bound) == 0:
             raise ValueError("beta_max must be within reach, and active in some column")
-        self.nominal_cost = step.subproblems.nominal.cost[self.batch.listed]
+        self.nominal_cost = step.subproblems.nominal.cost
 
     def solve(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
+        """Solve as the kernel does, and keep the batch."""
         self.batch = batch
         super().solve(batch, solutions, which)
 
     def again(self) -> ColumnSolutions:
+        """Solve the kept batch once more, from scratch."""
         solutions = self.batch.blank(self.columns)
         super().solve(self.batch, solutions, np.arange(len(self.batch.listed)))
         return solutions

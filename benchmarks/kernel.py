@@ -13,21 +13,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import piqp
 
 from benchmarks.columns import ActiveColumns
 from benchmarks.findings import Findings, Row, Spec
 from benchmarks.process import ROOT, NotMeasured, Runner
-from dphi_mpi.phi_step.backends.fallback import prepare
-from dphi_mpi.phi_step.backends.program import Program
+from dphi_mpi.phi_step.backends.with_piqp import PiqpSolver
+from dphi_mpi.problem.tolerances import COLUMN_GAP_FACTOR
 
 
 class Case(Spec):
+    """One problem to time: the config keys that it sets, and the speed-up that it must reach."""
+
     set: dict[str, Any]
     at_least: float | None = None  # times faster than PIQP
 
 
 class Kernel(Spec, tag="kernel", tag_field="kind"):
+    """The benchmark of the time per column, for the kernel and for PIQP on the same programs."""
+
     title: str
     problem: dict[str, Any]
     cases: dict[str, Case]
@@ -35,6 +38,7 @@ class Kernel(Spec, tag="kernel", tag_field="kind"):
     count_arithmetic: bool = True  # this compiles the kernel afresh
 
     def measure(self, runner: Runner, stem: Path) -> Findings:
+        """Time every case, and count the kernel's arithmetic if asked to."""
         rows, configs = [], []
         findings = Findings(self.title, {"Time per column": rows})
         for name, case in self.cases.items():
@@ -66,20 +70,22 @@ def _quickest(action: Callable[[], object], repeats: int = 5) -> float:
 
 
 def _race(active: ActiveColumns, sample: int) -> Row:
+    """Time the kernel on all active columns and PIQP on a sample, and compare their costs."""
     batch, ours, theirs = active.batch, active.again(), active.batch.blank(active.columns)
     count, tolerance = len(batch.listed), active.columns.stacked.settings.solver.tolerance
     seconds, solved = [], []
+    library = PiqpSolver(active.columns, active.nominal_cost)
     for position in np.unique(np.linspace(0, count - 1, sample).astype(int)):
-        program = Program(active.columns, batch, position, active.nominal_cost[position])
-        solver = prepare(program, tolerance)
+        program = library.program(batch, position)
+        solver = library.set_up(program)
         solver.settings.eps_abs, solver.settings.eps_rel = 1e-8, 1e-9  # PIQP's defaults
         seconds.append(_quickest(solver.solve, 3))
-        if solver.result.info.status == piqp.PIQP_SOLVED:
-            program.record(solver.result.x, solver.result.z_u, tolerance, theirs)
+        if (found := library.solution(program, solver.result)) is not None:
+            program.record(found, theirs)
             solved.append(position)
     return {
         "columns": count,
-        "unsolved": int((~(ours.gap <= 10 * tolerance)).sum()),
+        "unsolved": int((~(ours.gap <= COLUMN_GAP_FACTOR * tolerance)).sum()),
         "Newton steps": float(ours.steps.mean()),
         "kernel (µs)": 1e6 * _quickest(active.again) / count,
         "PIQP (µs)": 1e6 * float(np.mean(seconds)),
@@ -89,12 +95,14 @@ def _race(active: ActiveColumns, sample: int) -> Row:
 
 
 def _peak_rate() -> float:
+    """Floating-point operations per second in a large matrix product."""
     square = np.random.default_rng(0).random((1500, 1500))
     other, out = square.copy(), np.empty_like(square)
     return 2 * len(square) ** 3 / _quickest(lambda: np.matmul(square, other, out=out))
 
 
 def _counts(configs: list[dict[str, Any]]) -> list[Row]:
+    """The kernel's operations on each config, counted in a process with an empty cache."""
     with tempfile.TemporaryDirectory() as cache:
         printed = subprocess.check_output(
             [sys.executable, "-m", "benchmarks.arithmetic"],

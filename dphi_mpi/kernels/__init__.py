@@ -1,1 +1,8 @@
-"""One node's maths, compiled: arrays in, arrays out."""
+"""The numerical work of one rank, compiled with numba: arrays in, arrays out, and no MPI.
+
+Start with `layout`, which defines the data. `reduction` turns a patch's achievability constraints
+into a small state-space model, and `riccati` solves linear-quadratic problems on such models.
+`bounded` (with `interior` and `condense`) and `projector` build the two column solvers on that.
+`lanes` and `batch` let them solve eight columns at once. `splitting` and `anderson` serve ADMM, and
+`scaling` serves the D step.
+"""

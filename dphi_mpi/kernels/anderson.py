@@ -1,4 +1,4 @@
-"""The two passes of Anderson acceleration over long vectors, in stretches that stay in cache."""
+"""The two passes of Anderson acceleration over long vectors, in blocks that stay in cache."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dphi_mpi.problem.arrays import Floats
 
 Singles = NDArray[np.float32]
 
-_STRETCH = 1024
+_BLOCK = 1024
 
 
 @kernel
@@ -20,9 +20,9 @@ def record_step(step: Floats, unit: float, last: Singles, changes: Singles, slot
     Returns that change's products with all changes, then with the step, and the step's square.
     """
     products, scale = np.zeros(len(changes) + 2), 1 / unit
-    for first in range(0, len(step), _STRETCH):
-        some, old = step[first : first + _STRETCH], last[first : first + _STRETCH]
-        new = changes[slot, first : first + _STRETCH]
+    for first in range(0, len(step), _BLOCK):
+        some, old = step[first : first + _BLOCK], last[first : first + _BLOCK]
+        new = changes[slot, first : first + _BLOCK]
         overlap = square = np.float32(0)
         for k in range(len(some)):
             now = np.float32(some[k] * scale)
@@ -31,7 +31,7 @@ def record_step(step: Floats, unit: float, last: Singles, changes: Singles, slot
         products[-2] += overlap
         products[-1] += square
         for row in range(len(changes)):
-            other, total = changes[row, first : first + _STRETCH], np.float32(0)
+            other, total = changes[row, first : first + _BLOCK], np.float32(0)
             for k in range(len(new)):
                 total += new[k] * other[k]
             products[row] += total
@@ -49,17 +49,20 @@ def extrapolate(
     slot: int,
     mix: Singles,
 ) -> None:
-    """Store state + length · step in `image`, and its change / unit in `changes[slot]`; then make
-    the state that image, less the mix of changes."""
-    blend, scale = np.empty(_STRETCH, np.float32), 1 / unit
-    for first in range(0, len(step), _STRETCH):
-        own, some = state[first : first + _STRETCH], step[first : first + _STRETCH]
-        old, new = image[first : first + _STRETCH], changes[slot, first : first + _STRETCH]
+    """Replace `state` by the accelerated iterate.
+
+    The plain iterate, state + length · step, is stored in `image`, and its change / unit in
+    `changes[slot]`. The new state is image − unit · Σ mix[k] · changes[k].
+    """
+    blend, scale = np.empty(_BLOCK, np.float32), 1 / unit
+    for first in range(0, len(step), _BLOCK):
+        own, some = state[first : first + _BLOCK], step[first : first + _BLOCK]
+        old, new = image[first : first + _BLOCK], changes[slot, first : first + _BLOCK]
         for k in range(len(own)):
             now = own[k] + length * some[k]
             new[k], old[k], blend[k] = (now - old[k]) * scale, now, 0
         for row in range(len(mix)):
-            other, amount = changes[row, first : first + _STRETCH], mix[row]
+            other, amount = changes[row, first : first + _BLOCK], mix[row]
             for k in range(len(other)):
                 blend[k] += amount * other[k]
         for k in range(len(own)):

@@ -1,11 +1,15 @@
-"""Lay WIDTH columns side by side, padded to one shape, and take their answers apart again."""
+"""Pack WIDTH columns into the lanes of one problem, padded to one shape, and unpack the results.
+
+Z and Γ are defined in `layout.Models`, and H and C in `riccati`. A *kind* is a run of taps over
+which no member of the batch changes stage, so that its matrices are stored once.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 from dphi_mpi.kernels.compiler import inner
-from dphi_mpi.kernels.lanes import WIDTH, LaneArray, carve, doubles, lane_of, lanes
+from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lane_of, lanes
 from dphi_mpi.kernels.layout import Columns, Csr
 from dphi_mpi.kernels.riccati import Stages, fill, product
 from dphi_mpi.problem.arrays import Floats, Ints
@@ -24,7 +28,7 @@ class Shape(NamedTuple):
 
 @inner
 def measure(columns: Columns, members: Ints, kind: Ints) -> Shape:
-    """Also fills `kind`: a new one starts wherever any member changes stage."""
+    """The padded shape of the columns in `members`. Also fills in each tap's `kind`."""
     stage, shapes, _ = columns.models
     first_tap = 1 if columns.impulse[members[0]] >= 0 else 0
     taps = stage.shape[1] - first_tap
@@ -42,15 +46,15 @@ def measure(columns: Columns, members: Ints, kind: Ints) -> Shape:
 
 
 @inner
-def carve_stages(
+def allocate_stages(
     pool: Floats, used: int, shape: Shape, outputs: int, kind: Ints
 ) -> tuple[Stages, LaneArray, int]:
     """Room for a batch's stages and for its Z, (kinds, entries, m + n)."""
     width = shape.m + shape.n
-    hessian, used = carve(pool, used, (shape.kinds, width, width))
-    stack, used = carve(pool, used, (shape.kinds, shape.n + outputs, width))
-    start, used = carve(pool, used, (shape.n,))
-    basis, used = carve(pool, used, (shape.kinds, shape.entries, width))
+    hessian, used = allocate(pool, used, (shape.kinds, width, width))
+    stack, used = allocate(pool, used, (shape.kinds, shape.n + outputs, width))
+    start, used = allocate(pool, used, (shape.n,))
+    basis, used = allocate(pool, used, (shape.kinds, shape.entries, width))
     return Stages(kind, hessian, stack, start), basis, used
 
 

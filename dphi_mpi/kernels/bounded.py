@@ -1,4 +1,8 @@
-"""The cheapest response of each of many columns under `Limits`."""
+"""The least H2 cost, or the least level, of each of many columns under `GroupLimits`.
+
+A Riccati recursion gives the unconstrained minimiser, and an interior-point method goes on from
+there. The duality gap is then recomputed from the multipliers, so that it is a proved bound.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +10,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dphi_mpi.kernels.batch import carve_stages, measure, pack, pack_output, unpack
+from dphi_mpi.kernels.batch import allocate_stages, measure, pack, pack_output, unpack
 from dphi_mpi.kernels.compiler import inner, kernel
-from dphi_mpi.kernels.condense import Condensed, carve_condensed, condense, expand, pays
-from dphi_mpi.kernels.interior import BOUND, ELASTIC, MU, Work, carve_work, interior_point
+from dphi_mpi.kernels.condense import (
+    Condensed,
+    allocate_condensed,
+    condense,
+    condensing_is_cheaper,
+    expand,
+)
+from dphi_mpi.kernels.interior import BOUND, ELASTIC, MU, Work, allocate_work, interior_point
 from dphi_mpi.kernels.lanes import (
     WIDTH,
     LaneArray,
     Lanes,
-    carve,
+    allocate,
     doubles,
     lane_of,
     lanes,
     larger,
     where,
 )
-from dphi_mpi.kernels.layout import Columns, Csr, Limits
+from dphi_mpi.kernels.layout import Columns, Csr, GroupLimits
 from dphi_mpi.kernels.riccati import (
     Scratch,
     Stages,
-    carve_scratch,
+    allocate_scratch,
     factorise,
     fill,
     gradient,
@@ -35,23 +45,23 @@ from dphi_mpi.kernels.riccati import (
 )
 from dphi_mpi.problem.arrays import Floats, Ints
 
-TIE_BREAK = 1e-9  # the weight of the H2 cost, relative to its least, beside an elastic level
+TIE_BREAK = 1e-9  # the weight of (H2 cost / unconstrained cost) when the objective is a level
 
 
 class ColumnSolutions(NamedTuple):
-    """Filled in for each listed column."""
+    """The solutions of the listed columns. Arrays are per column unless marked otherwise."""
 
     place: Ints  # given: where its entries go in `taps`
-    taps: Floats
-    cost: Floats
+    taps: Floats  # (entries, T + 1)
+    cost: Floats  # H2, at unit variance
     gap: Floats  # a proved bound on the cost's relative excess; 0 if elastic; inf if unsolved
-    steps: Ints
-    price: Floats  # per group: minus the objective's slope in the bound
+    steps: Ints  # Newton steps taken
+    price: Floats  # per group: the Lagrange multiplier of its bound, −∂ objective / ∂ bound
     multiplier: Floats  # (rows, T + 1) on the weighted outputs; or empty, to skip them
 
 
 @inner
-def _group_ends(limits: Limits, listed: Ints, ends: Ints) -> int:
+def _group_ends(limits: GroupLimits, listed: Ints, ends: Ints) -> int:
     """Pad the k-th groups of all members to one size. Returns the number of groups."""
     groups = 0
     for which in listed:
@@ -125,7 +135,7 @@ def solve_batches(
     columns: Columns,
     operator: Csr,
     listed: Ints,
-    limits: Limits,
+    limits: GroupLimits,
     batches: Ints,
     tolerance: float,
     pool: Floats,
@@ -148,15 +158,15 @@ def solve_batches(
         shape = measure(columns, members, kind)
         groups = _group_ends(limits, batch, all_ends)
         ends, outputs, taps = all_ends[: groups + 1], all_ends[groups], shape.taps
-        shrink = pays(taps, shape.m, shape.n, outputs)
-        stages, basis, used = carve_stages(pool, 0, shape, outputs, kind)
-        spare, used = carve(pool, used, basis.shape[1:])
-        factor, used = carve(pool, used, (taps, shape.m, shape.m + shape.n))
-        scratch, used = carve_scratch(pool, used, stages)
-        work, used = carve_work(pool, used, stages, taps, groups)
-        condensed, used = carve_condensed(pool, used, kind, taps, shape.m, outputs * shrink)
-        small, used = carve_work(pool, used, condensed.stages, 1, groups)
-        small_scratch, used = carve_scratch(pool, used, condensed.stages)
+        shrink = condensing_is_cheaper(taps, shape.m, shape.n, outputs)
+        stages, basis, used = allocate_stages(pool, 0, shape, outputs, kind)
+        spare, used = allocate(pool, used, basis.shape[1:])
+        factor, used = allocate(pool, used, (taps, shape.m, shape.m + shape.n))
+        scratch, used = allocate_scratch(pool, used, stages)
+        work, used = allocate_work(pool, used, stages, taps, groups)
+        condensed, used = allocate_condensed(pool, used, kind, taps, shape.m, outputs * shrink)
+        small, used = allocate_work(pool, used, condensed.stages, 1, groups)
+        small_scratch, used = allocate_scratch(pool, used, condensed.stages)
         if used > len(pool):
             return done, used
 
@@ -177,7 +187,7 @@ def solve_batches(
                         )
             elastic = larger(elastic, work.group[k, ELASTIC])
 
-        unweighted, _ = carve(pool, 0, (taps, 0))
+        unweighted, _ = allocate(pool, 0, (taps, 0))
         factorise(stages, lanes(1.0), unweighted, factor, scratch)
         fill(work.reduced[0], 0.0)
         sweep_forward(stages, factor, work.reduced[0], 1.0, work.z, work.g)

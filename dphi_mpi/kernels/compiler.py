@@ -40,6 +40,8 @@ def kernel(function: Function) -> Function:
     When many ranks start on an empty cache, one compiles and the others wait and load its work.
     """
     folder = _cache_folder(function.__module__.rpartition(".")[2])
+    # numba takes no cache folder as an argument. It reads this global once, as it decorates, so
+    # the global is set for that moment and then restored for the user's own functions.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
         dispatcher = numba.njit(**_OPTIONS, cache=folder is not None, nogil=True)(function)
@@ -73,7 +75,8 @@ def _cache_folder(module: str) -> Path | None:
     folder's name covers every file that the module draws on.
     """
     machine = f"{__file__} {numba.__version__} {llvm.get_host_cpu_name()}"
-    name = f"{module}-{_digest((_source_digest(module) + machine).encode())}"
+    source = b"".join(path.read_bytes() for path in sorted(sources(f"kernels.{module}")))
+    name = f"{module}-{_digest(source + machine.encode())}"
     for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("dphi-mpi")):
         if root:
             try:
@@ -87,10 +90,16 @@ def _cache_folder(module: str) -> Path | None:
 
 
 @cache
-def _source_digest(module: str) -> str:
-    text = Path(__file__).with_name(f"{module}.py").read_text("utf-8")
-    imported = re.findall(r"^from dphi_mpi\.kernels\.(\w+) import", text, re.MULTILINE)
-    return _digest((text + "".join(map(_source_digest, imported))).encode())
+def sources(module: str) -> frozenset[Path]:
+    """The files whose code or constants are compiled into a module's kernels, its own included.
+
+    `module` is named from the package down, as "kernels.bounded". numba freezes the value of a
+    global when it compiles, so the tolerances count as source.
+    """
+    path = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py")
+    pattern = r"^from dphi_mpi\.(kernels\.\w+|problem\.tolerances) import"
+    imported = re.findall(pattern, path.read_text("utf-8"), re.MULTILINE)
+    return frozenset([path]).union(*map(sources, imported))
 
 
 def _digest(data: bytes) -> str:

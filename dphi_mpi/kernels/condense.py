@@ -11,18 +11,20 @@ import math
 from typing import NamedTuple
 
 from dphi_mpi.kernels.compiler import inner
-from dphi_mpi.kernels.lanes import LaneArray, carve, lanes, where
+from dphi_mpi.kernels.lanes import LaneArray, allocate, lanes, where
 from dphi_mpi.kernels.riccati import Scratch, Stages, fill, sweep_back
 from dphi_mpi.problem.arrays import Floats, Ints
 
 
 class Condensed(NamedTuple):
+    """The problem in w: a single stage with no state, and the basis that maps w back."""
+
     stages: Stages  # its output i · taps + p is output i at tap p
     basis: LaneArray  # Q: (outputs · taps, taps, m)
 
 
 @inner
-def pays(taps: int, m: int, n: int, outputs: int) -> bool:
+def condensing_is_cheaper(taps: int, m: int, n: int, outputs: int) -> bool:
     """Whether a dozen condensed Newton steps take fewer multiplications than Riccati's."""
     size, width = taps * outputs, m + n
     riccati = taps * width * (n * n + (n + outputs + m) * width // 2)
@@ -30,14 +32,15 @@ def pays(taps: int, m: int, n: int, outputs: int) -> bool:
 
 
 @inner
-def carve_condensed(
+def allocate_condensed(
     pool: Floats, used: int, kind: Ints, taps: int, m: int, outputs: int
 ) -> tuple[Condensed, int]:
+    """Room for a condensed problem in `pool` from `used` on, and where it ends."""
     size = taps * outputs
-    hessian, used = carve(pool, used, (1, size, size))
-    stack, used = carve(pool, used, (1, size, size))
-    start, used = carve(pool, used, (0,))
-    basis, used = carve(pool, used, (size, taps, m))
+    hessian, used = allocate(pool, used, (1, size, size))
+    stack, used = allocate(pool, used, (1, size, size))
+    start, used = allocate(pool, used, (0,))
+    basis, used = allocate(pool, used, (size, taps, m))
     return Condensed(Stages(kind, hessian, stack, start), basis), used
 
 
@@ -45,7 +48,10 @@ def carve_condensed(
 def condense(
     stages: Stages, factor: LaneArray, unit: LaneArray, out: Condensed, scratch: Scratch
 ) -> None:
-    """`factor` is that of the cost alone, and `unit` is spare, (taps, outputs)."""
+    """Fill `out` with R' and Q, by Gram-Schmidt on the rows of Y.
+
+    `factor` is the Riccati factor of the cost alone, and `unit` is workspace, (taps, outputs).
+    """
     taps, m, _ = factor.shape
     basis, triangle = out.basis, out.stages.stack[0]
     fill(unit, 0.0)

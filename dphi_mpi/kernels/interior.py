@@ -18,7 +18,7 @@ from dphi_mpi.kernels.lanes import (
     WIDTH,
     LaneArray,
     Lanes,
-    carve,
+    allocate,
     lane_of,
     lanes,
     larger,
@@ -36,17 +36,21 @@ from dphi_mpi.kernels.riccati import (
     sweep_forward,
 )
 from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.tolerances import KERNEL_RESIDUAL
 
 MAX_STEPS = 60
-_RESIDUAL = 2e-9  # in a group's sum, whose bound is about 1
 _DIVERGED = 1e10  # a multiplier this large, for a cost of about 1, suggests infeasibility
 
-# The fields of an entry and of a group.
+# The fields of an entry (one output at one tap) and of a group. OVER_A is 1 / a, OVER_B is 1 / b
+# and OVER_D is 1 / (da + db). STEP_ fields hold the Newton step, and EXTRA_ fields Mehrotra's
+# second-order correction. THROUGH is the inverse Schur complement times ELASTIC.
 A, B, LAMBDA_A, LAMBDA_B, OVER_A, OVER_B, OVER_D, STEP_T, EXTRA_A, EXTRA_B = range(10)
 BOUND, ELASTIC, C, MU, RESIDUAL, STEP_C, STEP_MU, EXTRA_C, THROUGH = range(9)
 
 
 class Work(NamedTuple):
+    """The iterate and the workspace of `interior_point`."""
+
     entry: LaneArray  # (taps, outputs, fields)
     group: LaneArray  # (groups, fields); the caller fills in BOUND and ELASTIC
     weight: LaneArray  # (taps, outputs), as are the next three
@@ -62,15 +66,18 @@ class Work(NamedTuple):
 
 
 @inner
-def carve_work(pool: Floats, used: int, stages: Stages, taps: int, groups: int) -> tuple[Work, int]:
+def allocate_work(
+    pool: Floats, used: int, stages: Stages, taps: int, groups: int
+) -> tuple[Work, int]:
+    """Room for a `Work` in `pool` from `used` on, and where it ends."""
     n, (_, rows, width) = len(stages.start), stages.stack.shape
-    entry, used = carve(pool, used, (taps, rows - n, EXTRA_B + 1))
-    group, used = carve(pool, used, (groups, THROUGH + 1))
-    on_g, used = carve(pool, used, (4, taps, rows - n))
-    on_z, used = carve(pool, used, (3, taps, width))
-    factor, used = carve(pool, used, (taps, width - n, width))
-    reduced, used = carve(pool, used, (groups + 1, taps, width - n))
-    schur, used = carve(pool, used, (2, groups, groups))
+    entry, used = allocate(pool, used, (taps, rows - n, EXTRA_B + 1))
+    group, used = allocate(pool, used, (groups, THROUGH + 1))
+    on_g, used = allocate(pool, used, (4, taps, rows - n))
+    on_z, used = allocate(pool, used, (3, taps, width))
+    factor, used = allocate(pool, used, (taps, width - n, width))
+    reduced, used = allocate(pool, used, (groups + 1, taps, width - n))
+    schur, used = allocate(pool, used, (2, groups, groups))
     weight, theta, linear, g = on_g[0], on_g[1], on_g[2], on_g[3]
     z, step, slope = on_z[0], on_z[1], on_z[2]
     return Work(
@@ -80,7 +87,10 @@ def carve_work(pool: Floats, used: int, stages: Stages, taps: int, groups: int) 
 
 @inner
 def _start(work: Work, ends: Ints, elastic: Lanes) -> Lanes:
-    """Returns the first s. The constants gave the fewest steps on rings and grids."""
+    """Set the first slacks and multipliers, and return the first s.
+
+    The constants are those that gave the fewest steps on rings and grids.
+    """
     entry, group, g = work.entry, work.group, work.g
     stretch = level = lanes(0.0)
     for k in range(len(group)):
@@ -150,6 +160,7 @@ def _solve_groups(work: Work, field: int) -> None:
 
 @inner
 def _factorise_all(stages: Stages, scale: Lanes, work: Work, ends: Ints, scratch: Scratch) -> None:
+    """Factorise the Newton system: the Riccati recursion, then the groups' Schur complement."""
     factorise(stages, scale, work.weight, work.factor, scratch)
     schur, reduced, nothing = work.schur[0], work.reduced, work.slope[:0]
     for k in range(len(work.group)):
@@ -243,7 +254,7 @@ def _step_length(work: Work, ends: Ints, predictor: bool) -> tuple[Lanes, Lanes]
 
 @inner
 def _advance(work: Work, length: Lanes) -> None:
-    """Lanes with no length stay as they are, whatever their direction holds."""
+    """Take the step. A lane whose length is 0 stays as it is, even if its direction is NaN."""
     entry, group, z = work.entry, work.group, work.z
     for p in range(len(entry)):
         for i in range(entry.shape[1]):
@@ -284,7 +295,7 @@ def interior_point(
     while True:
         gap, residual, peak = _linearise(work, ends, level)
         objective = offset + 0.5 * gradient(stages, scale, work.z, work.slope) + abs(level)
-        converged = (gap < tolerance * objective) * (residual < _RESIDUAL)
+        converged = (gap < tolerance * objective) * (residual < KERNEL_RESIDUAL)
         going = (1.0 - converged) * (peak < _DIVERGED) * (gap > 0.0)
         count = 0.0
         for lane in range(WIDTH):
@@ -301,8 +312,8 @@ def interior_point(
         target = larger(shrink * shrink * shrink * gap, 0.2 * tolerance * objective) / pairs
         step_level = _direction(stages, work, ends, target, scratch)
         worst, _ = _step_length(work, ends, False)
-        boldness = 0.999 if steps < 15 else 0.9  # steps right up to the boundary can go in circles
-        length = where(going, smaller(boldness / worst, 1.0), 0.0)
+        fraction = 0.999 if steps < 15 else 0.9  # of the way to the boundary; 0.999 can cycle
+        length = where(going, smaller(fraction / worst, 1.0), 0.0)
         _advance(work, length)
         level += where(length, length * step_level, 0.0)
     for p in range(len(work.entry)):

@@ -106,17 +106,19 @@ def lanes(_: Any, number: Any) -> Any:
 
 @intrinsic
 def larger(_: Any, left: Any, right: Any) -> Any:
+    """The maximum in each lane."""
     return _LANES(left, right), _lowering(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 
 
 @intrinsic
 def smaller(_: Any, left: Any, right: Any) -> Any:
+    """The minimum in each lane."""
     return _LANES(left, right), _lowering(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 
 
 @intrinsic
 def where(_: Any, flag: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes whose flag is positive."""
+    """`then` in the lanes whose flag is positive, and `otherwise` in the rest."""
 
     def emit(builder: Any, flags: Any, x: Any, y: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", flags, _VECTOR(None)), x, y)
@@ -126,6 +128,8 @@ def where(_: Any, flag: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def lane_of(_: Any, value: Any, lane: Any) -> Any:
+    """The double in one lane."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(*values)
 
@@ -133,8 +137,11 @@ def lane_of(_: Any, value: Any, lane: Any) -> Any:
 
 
 class _ViewType(types.Array):
-    """A C array on borrowed memory. It counts no references, and has no negative indices, which
-    would cost more than the arithmetic in a short loop."""
+    """A C-ordered array on borrowed memory.
+
+    It counts no references and has no negative indices: in a short loop, either would cost more
+    than the arithmetic.
+    """
 
     def __init__(self, dtype: Any, ndim: int) -> None:
         super().__init__(dtype, ndim, "C", aligned=False, name=f"view({dtype}, {ndim}d)")
@@ -196,8 +203,11 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @intrinsic
-def carve(_: Any, pool: Any, used: Any, shape: Any) -> Any:
-    """An array of lanes in `pool` from double `used` on, and where it ends. Nothing is checked."""
+def allocate(_: Any, pool: Any, used: Any, shape: Any) -> Any:
+    """An array of lanes in `pool` from double `used` on, and the offset at which it ends.
+
+    Nothing is checked: the caller compares the last offset with the pool's size before any use.
+    """
     kind = _ViewType(_LANES, len(shape))
     result = types.Tuple([kind, types.intp])
 

@@ -1,8 +1,9 @@
 """Weighted least squares over each column's achievable responses, factorised once.
 
-    minimise  ½ scale · cost  +  Σ ½ weight · y²  −  pull · y,     y = operator · column
+    minimise  ½ scale · cost  +  Σ ½ weight · y²  −  linear_term · y,     y = operator · column
 
-This is the column side of ADMM. Each batch keeps its stages and factor in one pool.
+This is the column side of ADMM. Each batch of WIDTH columns keeps its stages and its Riccati
+factor between calls, so that a new linear term costs only two sweeps over the taps.
 """
 
 from __future__ import annotations
@@ -11,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dphi_mpi.kernels.batch import Shape, carve_stages, measure, pack, pack_output, unpack
+from dphi_mpi.kernels.batch import Shape, allocate_stages, measure, pack, pack_output, unpack
 from dphi_mpi.kernels.compiler import inner, kernel
-from dphi_mpi.kernels.lanes import WIDTH, LaneArray, carve, doubles, lane_of, lanes
+from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lane_of, lanes
 from dphi_mpi.kernels.layout import Columns, Csr
 from dphi_mpi.kernels.riccati import (
     Scratch,
     Stages,
-    carve_scratch,
+    allocate_scratch,
     factorise,
     fill,
     gradient,
@@ -29,15 +30,19 @@ from dphi_mpi.problem.arrays import Floats, Ints
 
 
 class Plan(NamedTuple):
+    """Which columns form each batch, and where the batch's arrays lie."""
+
     members: Ints  # (batches, WIDTH) columns
     row_start: Ints  # (columns + 1,) into the operator's rows
     shape: Ints  # (batches, 8): a Shape, the outputs, and where the batch lies in `kept`
     kind: Ints  # (batches, T + 1)
-    kept: Floats
-    spare: Floats
+    kept: Floats  # memory for every batch's stages and factor
+    spare: Floats  # workspace that the batches share
 
 
 class _Batch(NamedTuple):
+    """Views of one batch's arrays in a plan's memory."""
+
     shape: Shape
     stages: Stages
     basis: LaneArray
@@ -55,20 +60,21 @@ def _open(plan: Plan, index: int) -> tuple[_Batch, int, int]:
     """A batch's arrays, and where they end in `kept` and in `spare`."""
     row = plan.shape[index]
     shape = Shape(row[0], row[1], row[2], row[3], row[4], row[5])
-    stages, basis, kept = carve_stages(plan.kept, row[7], shape, row[6], plan.kind[index])
-    factor, kept = carve(plan.kept, kept, (shape.taps, shape.m, shape.m + shape.n))
-    scratch, used = carve_scratch(plan.spare, 0, stages)
-    outputs, used = carve(plan.spare, used, (shape.taps, row[6]))
-    reduced, used = carve(plan.spare, used, (shape.taps, shape.m))
-    z, used = carve(plan.spare, used, (2, shape.taps, shape.m + shape.n))
-    spare, used = carve(plan.spare, used, basis.shape[1:])
-    scale, used = carve(plan.spare, used, (1,))
+    stages, basis, kept = allocate_stages(plan.kept, row[7], shape, row[6], plan.kind[index])
+    factor, kept = allocate(plan.kept, kept, (shape.taps, shape.m, shape.m + shape.n))
+    scratch, used = allocate_scratch(plan.spare, 0, stages)
+    outputs, used = allocate(plan.spare, used, (shape.taps, row[6]))
+    reduced, used = allocate(plan.spare, used, (shape.taps, shape.m))
+    z, used = allocate(plan.spare, used, (2, shape.taps, shape.m + shape.n))
+    spare, used = allocate(plan.spare, used, basis.shape[1:])
+    scale, used = allocate(plan.spare, used, (1,))
     batch = _Batch(shape, stages, basis, factor, scratch, outputs, reduced, z, spare, scale)
     return batch, kept, used
 
 
 @inner
 def _load(plan: Plan, index: int, values: Floats, sign: float, out: LaneArray) -> None:
+    """Copy sign · values, (output rows, T + 1), into a batch's lanes, (taps, outputs)."""
     fill(out, 0.0)
     target, skip = doubles(out), values.shape[1] - len(out)
     for lane in range(WIDTH):
@@ -100,7 +106,10 @@ def plan_batches(columns: Columns, plan: Plan) -> tuple[int, int]:
 def factorise_batches(
     columns: Columns, operator: Csr, plan: Plan, scale: Floats, weight: Floats, packed: bool
 ) -> None:
-    """`scale` is per column and `weight` (rows, T + 1). The first call also packs the stages."""
+    """Factorise for `scale`, per column, and `weight`, (output rows, T + 1).
+
+    Unless `packed`, the columns' models are first copied into the plan.
+    """
     for index, members in enumerate(plan.members):
         batch, _, _ = _open(plan, index)
         if not packed:
@@ -127,9 +136,10 @@ def project_batches(
     cost: Floats,
     taps: Floats,
 ) -> None:
-    """Write y to `outputs`; and each column's cost and taps, unless those arrays are empty.
+    """Write the minimiser's y to `outputs`, and its cost and taps unless those arrays are empty.
 
-    With no impulse the responses are the directions in which an achievable column can move.
+    With `impulse` 1 the minimum is over the achievable columns. With 0 it is over their
+    differences, the directions in which an achievable column can move.
     """
     places = np.empty(WIDTH, np.int64)
     for index, members in enumerate(plan.members):

@@ -19,7 +19,9 @@ from dphi_mpi.kernels.compiler import inner, kernel
 from dphi_mpi.kernels.layout import Csr
 from dphi_mpi.problem.arrays import Floats, Ints
 
-UNREACHABLE, UNDECIDED = -2, -3  # in place of an impulse's index
+# In place of an impulse's index: a disturbance provably has no local response, or rounding error
+# leaves that open.
+UNREACHABLE, UNDECIDED = -2, -3
 
 _NOISE = 1e-12  # a number this far below its largest term is zero
 _CERTAIN = 1e-7  # and one above this is not
@@ -97,10 +99,10 @@ def _eliminate(
                     peak, row, column = abs(rows[0, i, j]), i, j
         if row < 0:
             return done
-        pivot, doubt = rows[0, row, column], rows[1, row, column] / peak
+        pivot, cancellation = rows[0, row, column], rows[1, row, column] / peak
         for j in range(signals):
             value = rows[0, row, j] / pivot
-            size = max(rows[1, row, j] / peak, doubt * abs(value))
+            size = max(rows[1, row, j] / peak, cancellation * abs(value))
             rows[0, row, j], rows[1, row, j] = rows[0, done, j], rows[1, done, j]
             rows[0, done, j], rows[1, done, j] = value, size
         for i in range(count):
@@ -120,7 +122,7 @@ def _eliminate(
 def _write_stage(
     plant: Floats, rows: Floats, pivot_row: Ints, tied_ahead: Ints, states: int, out: Floats
 ) -> None:
-    """Z, then Γ, row by row."""
+    """Write Z and then Γ (see `layout.Models`) to `out`, row by row."""
     signals, width = len(pivot_row), 0
     for j in range(signals):
         width += pivot_row[j] < 0
@@ -146,7 +148,7 @@ def _write_stage(
 
 @inner
 def _mark_impulses(rows: Floats, first: int, last: int, pivot_row: Ints, impulse: Ints) -> None:
-    """Whether W is zero on each state, and if so the state's place in ξ."""
+    """Each state's place in ξ if W is zero on it; otherwise UNREACHABLE or UNDECIDED."""
     free = 0
     for j in range(len(impulse)):
         impulse[j] = free

@@ -11,13 +11,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from dphi_mpi.kernels.compiler import inner
-from dphi_mpi.kernels.lanes import LaneArray, Lanes, carve, lanes, larger, where
+from dphi_mpi.kernels.lanes import LaneArray, Lanes, allocate, lanes, larger, where
 from dphi_mpi.problem.arrays import Floats, Ints
 
-_LOST = 1e-15  # a pivot this far below its diagonal is rounding error
+_LEAST_PIVOT = 1e-15  # a pivot this far below its diagonal is rounding error
 
 
 class Stages(NamedTuple):
+    """The matrices of a batch's problem: H, and Γ on top of C, for each distinct stage."""
+
     kind: Ints  # (taps,) each tap's stage
     hessian: LaneArray  # (kinds, m + n, m + n)
     stack: LaneArray  # (kinds, n + outputs, m + n)
@@ -25,6 +27,8 @@ class Stages(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """Workspace for one tap of a factorisation or a sweep."""
+
     square: LaneArray
     weighted: LaneArray
     to_go: LaneArray  # the cost-to-go's Hessian
@@ -33,18 +37,20 @@ class Scratch(NamedTuple):
 
 
 @inner
-def carve_scratch(pool: Floats, used: int, stages: Stages) -> tuple[Scratch, int]:
+def allocate_scratch(pool: Floats, used: int, stages: Stages) -> tuple[Scratch, int]:
+    """Room for a `Scratch` in `pool` from `used` on, and where it ends."""
     n, (_, rows, width) = len(stages.start), stages.stack.shape
-    square, used = carve(pool, used, (width, width))
-    weighted, used = carve(pool, used, (rows, width))
-    to_go, used = carve(pool, used, (n, n))
-    vector, used = carve(pool, used, (width,))
-    state, used = carve(pool, used, (n,))
+    square, used = allocate(pool, used, (width, width))
+    weighted, used = allocate(pool, used, (rows, width))
+    to_go, used = allocate(pool, used, (n, n))
+    vector, used = allocate(pool, used, (width,))
+    state, used = allocate(pool, used, (n,))
     return Scratch(square, weighted, to_go, vector, state), used
 
 
 @inner
 def fill(array: LaneArray, value: float) -> None:
+    """Set every lane of every element to `value`."""
     flat = array.flat
     for k in range(array.size):
         flat[k] = lanes(value)
@@ -82,9 +88,9 @@ def eliminate(square: LaneArray, factor: LaneArray) -> None:
     """
     size = len(square)
     for k in range(size):  # so that rounding cannot make the Schur complement indefinite
-        square[k, k] *= 1.0 + 10 * _LOST
+        square[k, k] *= 1.0 + 10 * _LEAST_PIVOT
     for k in range(len(factor)):
-        factor[k, k] = _LOST * square[k, k]
+        factor[k, k] = _LEAST_PIVOT * square[k, k]
     for k in range(len(factor)):
         pivot = larger(square[k, k], factor[k, k])
         inverse = where(pivot, 1.0 / pivot, 0.0)

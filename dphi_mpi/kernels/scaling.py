@@ -1,4 +1,9 @@
-"""Sweeps of the D steps over a rank's lines of M; phi_step/pattern.py defines the terms."""
+"""The inner loops of the D steps, over the channels that a rank owns.
+
+Channel k holds entries start[k] : start[k + 1] of the magnitude matrix M: its column, or under L1
+its row. `other` is the slot, in the scaling, of each entry's other channel.
+phi_step/magnitude_layout.py describes this layout.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +17,14 @@ from dphi_mpi.problem.arrays import Floats, Ints
 def channel_norms(
     start: Ints, other: Ints, magnitude: Floats, scaling: Floats, largest: bool, out: Floats
 ) -> None:
-    """Each line's sum, or largest, of magnitude · scaling."""
-    for line in range(len(out)):
+    """Each channel's sum, or if `largest` its maximum, of magnitude · scaling[other]."""
+    for channel in range(len(out)):
         total = 0.0
         # Unsigned indices spare the test for a negative one, which would double the time.
-        for entry in range(np.uint64(start[line]), np.uint64(start[line + 1])):
+        for entry in range(np.uint64(start[channel]), np.uint64(start[channel + 1])):
             term = magnitude[entry] * scaling[np.uint64(other[entry])]
             total = max(total, term) if largest else total + term
-        out[line] = total
+        out[channel] = total
 
 
 @kernel
@@ -34,14 +39,16 @@ def push_cycles(
     push: Floats,
     moved: Floats,
 ) -> tuple[float, float]:
-    """Each line's step of consensus under ν: the nearest copies with log M + x_i − x_own ≤ level.
+    """The local step of consensus under ν, on x = log D.
 
-    A line starts from `centre`, less its own last move; it lowers copy e by push[e] and raises its
-    own by their sum. The moves add up in `moved`. Returns Σ push, and minus its slope in the level.
+    Each channel projects its copies of x onto log M[e] + x[other[e]] − x[own] ≤ level, for all its
+    entries e. It starts from `centre` less its own last move. The projection lowers copy e by the
+    multiplier push[e], and raises the channel's own copy by their sum. The moves are added to
+    `moved`. Returns Σ push, and minus its derivative in the level.
     """
     total = slope = 0.0
-    for line in range(len(own)):
-        first, last, base = start[line], start[line + 1], centre[own[line]] + level
+    for channel in range(len(own)):
+        first, last, base = start[channel], start[channel + 1], centre[own[channel]] + level
         for entry in range(first, last):
             base -= old_push[entry]
         active, rise = 0, 0.0
@@ -62,6 +69,6 @@ def push_cycles(
         for entry in range(first, last):
             push[entry] = max(push[entry] - rise, 0.0)
             moved[other[entry]] -= push[entry]
-        moved[own[line]] += rise
+        moved[own[channel]] += rise
         total, slope = total + rise, slope + count / (count + 1)
     return total, slope

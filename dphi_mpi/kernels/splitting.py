@@ -1,7 +1,9 @@
-"""The row side of ADMM, and the traffic between it and the column side.
+"""The row update of ADMM, and the maps between the columns' outputs and the rows' entries.
 
-A *copy* c is what output row[c] of a column adds, times value[c], to the entry in slot[c].
-`root` is the square root of the penalty γ on each slot and tap; the state is stored times `root`.
+An entry on the row side may be a sum over several columns. Each summand is a *copy*: copy c is
+value[c] times output row[c], and belongs to the entry in slot[c]. `root` is the square root of the
+penalty γ on each slot and tap; the state is stored times `root`. A group's *price* is the Lagrange
+multiplier of its bound. phi_step/admm/splitting.py gives the iteration.
 """
 
 from __future__ import annotations
@@ -13,6 +15,8 @@ from dphi_mpi.problem.arrays import Floats, Ints
 
 
 class Copies(NamedTuple):
+    """Each copy's output row, the slot of the entry that it adds to, and its coefficient."""
+
     row: Ints
     slot: Ints
     value: Floats
@@ -20,6 +24,7 @@ class Copies(NamedTuple):
 
 @kernel
 def add_linear_term(copies: Copies, root: Floats, state: Floats, linear_term: Floats) -> None:
+    """Add value · root · state of each copy to its output's row of `linear_term`."""
     for c in range(len(state)):
         out, scale, own, value = (
             linear_term[copies.row[c]],
@@ -55,28 +60,28 @@ def disagreement(
 
 @inner
 def _remaining(
-    first: int, last: int, weight: Floats, give: Floats, point: Floats, price: float
+    first: int, last: int, weight: Floats, step_size: Floats, point: Floats, price: float
 ) -> tuple[float, float]:
     """The weighted sum that is left after shrinking at this price, and minus its slope."""
     total = slope = 0.0
     for entry in range(first, last):
-        values, softness, w = point[entry], give[entry], weight[entry]
-        left = softest = 0.0
+        values, steps, w = point[entry], step_size[entry], weight[entry]
+        left = step_sum = 0.0
         for p in range(len(values)):
-            rest = abs(values[p]) - price * w * softness[p]
+            rest = abs(values[p]) - price * w * steps[p]
             left += rest if rest > 0 else 0.0
-            softest += softness[p] if rest > 0 else 0.0
-        total, slope = total + w * left, slope + w * w * softest
+            step_sum += steps[p] if rest > 0 else 0.0
+        total, slope = total + w * left, slope + w * w * step_sum
     return total, slope
 
 
 @kernel
 def price_balls(
-    start: Ints, weight: Floats, give: Floats, point: Floats, radius: float, price: Floats
+    start: Ints, weight: Floats, step_size: Floats, point: Floats, radius: float, price: Floats
 ) -> tuple[float, float]:
     """Each group's multiplier for the nearest point with Σ weight · |z| ≤ radius.
 
-    Distance is Σ (z − point)² / give. The sum is convex and piecewise linear in the price, so
+    Distance is Σ (z − point)² / step_size. The sum is convex and piecewise linear in the price, so
     Newton's method, started from the last price, ends exactly. Returns the sum of the prices, and
     minus its slope in the radius.
     """
@@ -84,7 +89,7 @@ def price_balls(
     for group in range(len(price)):
         now, slope = price[group], 0.0
         for _ in range(100):
-            total, slope = _remaining(start[group], start[group + 1], weight, give, point, now)
+            total, slope = _remaining(start[group], start[group + 1], weight, step_size, point, now)
             if abs(total - radius) <= 1e-13 * radius or (now == 0 and total <= radius):
                 break
             before, now = now, max(now + (total - radius) / slope, 0.0) if slope > 0 else 0.0
@@ -98,13 +103,16 @@ def price_balls(
 
 @kernel
 def shrink_balls(
-    start: Ints, weight: Floats, give: Floats, price: Floats, count: Floats, point: Floats
+    start: Ints, weight: Floats, step_size: Floats, price: Floats, count: Floats, point: Floats
 ) -> None:
-    """Replace `point` by each copy's share of the move to that nearest point."""
+    """Soft-threshold at the given prices: the projection on each group's weighted ℓ1 ball.
+
+    `point` is replaced by the move to its projection, divided by the entry's `count` of copies.
+    """
     for group in range(len(price)):
         for entry in range(start[group], start[group + 1]):
-            values, softness = point[entry], give[entry]
+            values, steps = point[entry], step_size[entry]
             charge, share = price[group] * weight[entry], -1.0 / count[entry]
             for p in range(len(values)):
-                most = charge * softness[p]
+                most = charge * steps[p]
                 values[p] = share * min(max(values[p], -most), most)

@@ -58,7 +58,7 @@ class Gains:
         p_q = Product(columns, outputs, stacked.rows, stacked.enters, channels, by_row, first)
         self._direct = Product(columns, outputs, stacked.rows, root, stacked.columns, by_row, first)
         self._source, self._through = (m_w, p_q) if by_row else (p_q, m_w)
-        used = np.concatenate([self._through.across, d_step.layout.channel])
+        used = np.concatenate([self._through.minor, d_step.layout.channel])
         self._halo = Halo(columns.comm, channels.ids[used], channels.owner[used])
 
     def of(self, iterate: Iterate) -> Gain:
@@ -71,7 +71,9 @@ class Gains:
         y = self._outputs.matrix(self._entries) @ iterate.response.taps.whole()
 
         def line_sums(product: Product, weight: Floats | float = 1.0) -> Floats:
-            return totals(product.line, weight * product.magnitude(y), len(product.lines.ids))
+            return totals(
+                product.major, weight * product.magnitude(y), len(product.major_space.ids)
+            )
 
         source = line_sums(self._source)[d_step.layout.channel]
         channels = resolvent(d_step.scaled_norm(magnitude), self.size, source)
@@ -79,6 +81,6 @@ class Gains:
             return Gain(math.inf)
         seen = np.zeros(halo.size)
         seen[: halo.owned] = channels[: halo.owned]
-        across = halo.spread(seen)[halo.index[: len(self._through.across)]]
+        across = halo.spread(seen)[halo.index[: len(self._through.minor)]]
         lines = line_sums(self._direct) + self.size * line_sums(self._through, across)
         return Gain(d_step.layout.comm.max(lines.max(initial=0.0)), channels, lines)

@@ -15,10 +15,11 @@ _RIDGE = 1e-6  # above the rounding error of products in single precision
 
 
 class Anderson:
-    """Extrapolates state ← state + step from the last few steps, with one reduction a round.
+    """Extrapolates the iteration state ← state + step from its last MEMORY steps.
 
-    A point whose step is more than twice the last one's is dropped for the plain iterate. The
-    history only steers, so it is kept in single precision.
+    A round takes one reduction. As a safeguard, an extrapolated point whose step is more than twice
+    the last one is dropped for the plain iterate. The history affects only the speed of
+    convergence, so it is kept in single precision.
     """
 
     def __init__(self, comm: Communicator, size: int) -> None:
@@ -30,9 +31,11 @@ class Anderson:
         self.reset()
 
     def reset(self) -> None:
+        """Forget the history, as is needed whenever the fixed-point map changes."""
         self._count, self._square, self._unit = -1, np.inf, 1.0
 
     def advance(self, state: Floats, step: Floats, relaxation: float = 1.0) -> None:
+        """Replace `state` by the extrapolation of state + relaxation · step. Collective."""
         if self._count < 0:
             self._unit = math.sqrt(self._comm.sum(step @ step)) or 1.0
         slot, held = self._count % MEMORY, min(self._count + 1, MEMORY)

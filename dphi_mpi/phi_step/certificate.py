@@ -1,8 +1,9 @@
 """Multipliers that prove a lower bound on a column's weighted magnitudes.
 
-If ⟨λ, g⟩ is the same for every achievable column, it bounds from below any norm of g, times the
-dual norm of λ. An interior-point method gives a λ that nearly has this property. Here it is
-projected so that it has it to rounding error, and what is left is charged to the bound.
+Let g be a column's weighted outputs. If ⟨λ, g⟩ is the same for every achievable column, then ‖g‖ ≥
+⟨λ, g⟩ / ‖λ‖* for all of them, where ‖·‖* is the dual norm. An interior-point method gives a λ that
+nearly has this property. Here λ is projected so that it has it to rounding error, and the effect of
+that error is subtracted from the bound.
 """
 
 from __future__ import annotations
@@ -14,16 +15,19 @@ from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.problem.arrays import Floats, totals
 
-FAINT = 1e-30  # of the cost beside the outputs: no price is too high for a counterexample
+# The weight of the H2 cost beside the outputs in a proof's projection. A proof must hold for every
+# achievable column, however costly, so the cost serves only to keep the projection definite.
+NEGLIGIBLE_COST = 1e-30
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a projection that breaks down proves nothing
 def prove(
     columns: LocalColumns, batch: ColumnBatch, multiplier: Floats, nominal: Floats, cost: Floats
 ) -> Floats:
-    """For each listed column, a number that its largest group sum cannot be brought below.
+    """For each listed column, a lower bound on its largest group sum; 0 if none is proved.
 
-    `multiplier` is polished in place. `nominal` and `cost` are the unconstrained taps and costs.
+    `multiplier` is λ, and is projected in place. `nominal` and `cost` are the taps and H2 costs of
+    the columns without limits.
     """
     limits, listed = batch.limits, batch.listed
     outputs = batch.outputs.select(limits.row, limits.weight)
@@ -35,7 +39,7 @@ def prove(
     g = outputs.matrix(len(nominal)) @ nominal
     size = per_column(g * g) + 1
     scale = np.ones(columns.count)
-    scale[listed] = FAINT * size / np.where(cost[listed] > 0, cost[listed], 1)
+    scale[listed] = NEGLIGIBLE_COST * size / np.where(cost[listed] > 0, cost[listed], 1)
     projector = KernelProjector(columns, outputs, listed)
     projector.factorise(scale, np.ones_like(g))
     step = np.zeros_like(g)

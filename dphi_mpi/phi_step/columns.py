@@ -23,7 +23,6 @@ from dphi_mpi.problem.arrays import (
     offsets,
     ranges,
     sparse,
-    totals,
 )
 from dphi_mpi.problem.hops import hop_counts
 from dphi_mpi.problem.refusal import Cause, Refusal
@@ -31,7 +30,7 @@ from dphi_mpi.problem.refusal import Cause, Refusal
 
 @dataclass(frozen=True)
 class Outputs:
-    """The rows of a product `left` · Φ that each column reaches."""
+    """The entries of a product left · Φ that can be non-zero, column by column."""
 
     operator: Csr  # output rows × entries
     start: Ints  # (columns + 1,)
@@ -39,9 +38,11 @@ class Outputs:
 
     @property
     def column(self) -> Ints:
+        """Each output's column. It is built on each use, to save memory: keep it out of loops."""
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
     def matrix(self, entries: int) -> Sparse:
+        """The operator as a scipy matrix, for a rank with so many entries of Φ."""
         start, index, value = self.operator
         return sp.csr_array((value, index, start), (len(self.row), entries))
 
@@ -50,12 +51,19 @@ class Outputs:
         start, index, value = self.operator
         kept, counts = ranges(start[rows], start[rows + 1]), start[rows + 1] - start[rows]
         operator = Csr(offsets(counts), index[kept], value[kept] * np.repeat(weight, counts))
-        per_column = np.bincount(self.column[rows], minlength=len(self.start) - 1)
-        return Outputs(operator, offsets(per_column), self.row[rows])
+        return Outputs(operator, np.searchsorted(rows, self.start), self.row[rows])
 
 
 class LocalColumns:
-    """The disturbances, then the noises, that a rank owns."""
+    """The columns of Φ that a rank owns: its disturbances, then its noises.
+
+    index        each column's place in `stacked.columns`
+    start        column k has entries start[k] : start[k + 1]
+    signal       each entry's row of Φ
+    always_zero  whether an entry is zero in every achievable column
+    data         all of this in the form that the kernels read
+    unreachable  a refusal, if some column has no local response; the same on all ranks
+    """
 
     def __init__(self, stacked: Stacked, chunker: Chunker) -> None:
         self.stacked, self.chunker, self.comm = stacked, chunker, chunker.comm
@@ -70,14 +78,15 @@ class LocalColumns:
         self.signal: Ints = patches.index[members]  # each entry's row of Φ
         self._penalty, self._real_terms = self._definite_penalty()
         self._model(patches, patch, members)
-        # Only output feedback learns more about its entries later.
+        # Each entry's distance in hops. Only `forbid` needs it, under output feedback.
         self._distance = patches.value[members] if stacked.output_feedback else np.zeros(0)
 
     def _model(self, patches: Csr, patch: Ints, members: Ints) -> None:
+        """Eliminate the patches' achievability constraints, and set what depends on that."""
         models, impulses, used = _reduce(self.stacked, patches, self.chunker)
         self.always_zero: Bools = used[members] == 0  # per entry
         impulse = np.full(self.count, -1)
-        at_source = np.flatnonzero(self.signal == self.index[self.entry_column])
+        at_source = np.flatnonzero(self.signal == np.repeat(self.index, np.diff(self.start)))
         disturbances = np.searchsorted(self.index, self.stacked.states)
         impulse[:disturbances] = impulses[members[at_source[:disturbances]]]
         self.unreachable = first_refusal(self.comm, self._unreachable(impulse))
@@ -93,9 +102,11 @@ class LocalColumns:
 
     @property
     def entry_column(self) -> Ints:
+        """Each entry's column. It is built on each use, to save memory: keep it out of loops."""
         return np.repeat(np.arange(self.count), np.diff(self.start))
 
     def label(self, column: int) -> int:
+        """The number by which the user knows a column's node."""
         return self.stacked.label(self.stacked.columns.node[self.index[column]])
 
     def costs(self, taps: Floats) -> Floats:
@@ -104,14 +115,15 @@ class LocalColumns:
         if self._real_terms is not None:
             value = value * self._real_terms
         weighted = sp.csr_array((value, index, start), (len(taps), len(taps))) @ taps
-        return totals(self.entry_column, np.einsum("ep,ep->e", taps, weighted), self.count)
+        return column_sums(self.start, np.einsum("ep,ep->e", taps, weighted))
 
     @property
     def exact_costs(self) -> bool:
-        """Whether the kernels' costs are the true ones, as no penalty had to be made up."""
+        """Whether the solvers' costs are the true ones: no zero penalty had to be raised."""
         return self._real_terms is None
 
     def outputs(self, left: Sparse) -> Outputs:
+        """The entries of left · Φ in the rank's columns, as an operator on those of Φ."""
         by_signal = sparse(left.T)
         first, last = by_signal.indptr[self.signal], by_signal.indptr[self.signal + 1]
         terms, entry = ranges(first, last), np.repeat(np.arange(len(self.signal)), last - first)
@@ -127,7 +139,11 @@ class LocalColumns:
         return Outputs(operator, offsets(np.bincount(column, minlength=self.count)), row)
 
     def batches(self, listed: Ints, extra: Ints | None = None) -> Ints:
-        """Positions in `listed`, WIDTH at a time, with like shapes together. Repeats fill up."""
+        """Positions in `listed`, as (batches, WIDTH), for the kernels to solve side by side.
+
+        Columns are sorted by `extra` and then by model size, so that little padding is needed.
+        Disturbances and noises never share a batch, and a short batch repeats its last column.
+        """
         keys = [self._size[listed]] + ([] if extra is None else [extra])
         order = np.lexsort(keys)[::-1]
         noise = self.data.impulse[listed[order]] < 0
@@ -136,8 +152,10 @@ class LocalColumns:
         return np.concatenate([order[:0], *padded]).reshape(-1, WIDTH)
 
     def _definite_penalty(self) -> tuple[Csr, Bools | None]:
-        """The penalty on each column's entries, with a tiny one where there is none; and if there
-        are such, which of its terms are real."""
+        """The penalty on each column's entries, with its zero weights raised to be positive.
+
+        Also returns which of its terms belong to the true cost, or None if all do.
+        """
         penalty = self.stacked.penalty
         diagonal = penalty.diagonal()
         if is_diagonal(penalty):
@@ -159,8 +177,15 @@ class LocalColumns:
         return None
 
 
+def column_sums(start: Ints, values: Floats) -> Floats:
+    """The sum of values[start[k] : start[k + 1]] for each column k, with no index per value."""
+    sums, filled = np.zeros(len(start) - 1), np.diff(start) > 0
+    sums[filled] = np.add.reduceat(values, start[:-1][filled])
+    return sums
+
+
 def positive(comm: Communicator, weights: Floats) -> Floats:
-    """Weights with each zero raised to a tiny share of the least other one."""
+    """Weights with each zero raised to a tiny share of the least other one. Collective."""
     least = comm.min(weights[weights > 0].min(initial=np.inf))
     return np.where(weights > 0, weights, 1e-10 * least if least < np.inf else 1.0)
 
@@ -178,6 +203,7 @@ def _patches(stacked: Stacked, nodes: Ints) -> Csr:
 
 
 def _reduce(stacked: Stacked, patches: Csr, chunker: Chunker) -> tuple[Models, Ints, Ints]:
+    """`reduce_patches` on all patches: their models, impulses and used entries. Collective."""
     settings, count = stacked.settings, len(patches.start) - 1
     reach = np.array([settings.locality.reach(tap) for tap in range(settings.horizon + 1)])
     by_signal = Csr.of(sparse(stacked.plant.T))

@@ -12,18 +12,27 @@ from dphi_mpi.phi_step.backends.base import Backend, ColumnBatch
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.phi_step.response import Response, Taps
-from dphi_mpi.phi_step.subproblems import SLACK, Subproblems
+from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, sparse, totals
 from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.tolerances import BOUND_SLACK, MAX_COST_ROOM
 
-_LEVEL_ROOM = 2e-4  # a cost that is a maximum gives up this much, to spend its freedom on H2
+_ACTIVE_PRICE = 1e-5  # a limit is active if its price is above this share of the column's cost
 
 
 class IndependentColumns:
-    """Its outputs are the rows of H Φ and, if `with_cost_rows`, those of penalty^½ Φ.
+    """The `PhiStep` that solves each column by itself, with an active set of limits.
 
-    A column is solved without limits once. After that only the limits that it breaks are imposed,
-    and more are added until it breaks none.
+    A column is solved without limits once. In each step only the limits that it violates are
+    imposed, and more are added until it violates none.
+
+    The outputs are the rows of H Φ and, if `with_cost_rows`, those of penalty^½ Φ, which a cost
+    other than H2 needs. These arrays have one value per output:
+
+        column   the local column that it belongs to
+        of_g     whether it is a row of H Φ, and so gives an entry of G
+        factor   from its magnitude to that of G, or to that of the weighted response
+        pooled   whether it is bounded in a sum over its column (L∞), not by itself
     """
 
     def __init__(
@@ -41,12 +50,18 @@ class IndependentColumns:
         self.of_g: Bools = outputs.row < len(stacked.channels.ids)
         entering = abs(stacked.enters.diagonal()[columns.index])[self.column]
         self.factor = np.where(self.of_g, entering, np.sqrt(columns.variance)[self.column])
-        line = columns.index[self.column[self.of_g]]
-        self.layout = MagnitudeLayout(stacked, self.comm, criterion, line, outputs.row[self.of_g])
+        channel = columns.index[self.column[self.of_g]]
+        self.layout = MagnitudeLayout(
+            stacked, self.comm, criterion, channel, outputs.row[self.of_g]
+        )
         self.pooled = np.where(self.of_g, criterion == "linf", self.norm == "linf")
         self._active = np.zeros(len(outputs.row), bool)  # the limits with a price in the last step
 
     def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
+        """The cheapest response whose scaled norm is at most `bound`. Collective.
+
+        A cost that is a maximum is minimised first, and then held while the H2 cost is minimised.
+        """
         if self.subproblems.refusal is not None:
             return self.subproblems.refusal
         weight = np.zeros(len(self.factor))
@@ -57,43 +72,46 @@ class IndependentColumns:
             if isinstance(level, Refusal):
                 return level
             if level > 0:
-                weight[~self.of_g] = self.factor[~self.of_g] / (level * (1 + _LEVEL_ROOM))
+                weight[~self.of_g] = self.factor[~self.of_g] / (level * (1 + MAX_COST_ROOM))
         return self.cheapest(weight, self.pooled)
 
     def cheapest(self, weight: Floats, pooled: Bools, joint: bool = False) -> Response | Refusal:
         """The least H2 cost with every group's weighted magnitudes summing to at most 1.
 
-        A column's pooled rows of G form one group, as do its pooled cost rows, or if `joint` all
-        of them together. Any other row is a group by itself.
+        A column's pooled rows of G form one group, as do its pooled cost rows, or if `joint` all of
+        them together. Any other row is a group by itself. Collective.
         """
         subproblems = self.subproblems
         group_starts = self.group_starts(pooled, joint)
         group = np.cumsum(group_starts) - 1
         magnitude = subproblems.nominal_magnitude.copy()
 
-        def broken() -> Bools:
-            return (totals(group, weight * magnitude) > 1 + SLACK)[group]
+        def violated() -> Bools:
+            return (totals(group, weight * magnitude) > 1 + BOUND_SLACK)[group]
 
-        imposed = broken()
+        imposed = violated()
         unsettled = np.bincount(self.column[imposed], minlength=self.columns.count) > 0
         imposed |= self._active & unsettled[self.column] & ~pooled & (weight > 0)
         solutions, price = None, np.zeros(len(weight))
         while True:
             rows = np.flatnonzero(imposed)
             batch = ColumnBatch.of(self.outputs, rows, weight[rows], group_starts[rows])
-            solutions = self._carry(batch, solutions)
+            if solutions is None:
+                solutions = batch.blank(self.columns)
+            else:  # the same columns with more groups: the settled ones keep their taps
+                solutions = solutions._replace(price=np.zeros(len(batch.limits.bound)))
             which = np.flatnonzero(unsettled[batch.listed])
             if (refusal := subproblems.solve(batch, solutions, magnitude, which)) is not None:
                 return refusal
             paid = solutions.price[batch.group] * weight[rows] * magnitude[rows]
             redone = unsettled[self.column[rows]]
             price[rows[redone]] = paid[redone]
-            added = broken() & ~imposed
+            added = violated() & ~imposed
             if not self.comm.any(added.any()):
                 break
             imposed |= added
             unsettled = np.bincount(self.column[added], minlength=self.columns.count) > 0
-        self._active = price > 1e-5 * subproblems.nominal.cost[self.column]
+        self._active = price > _ACTIVE_PRICE * subproblems.nominal.cost[self.column]
         price *= self.columns.variance[self.column]
         return self.respond(batch.listed, solutions, magnitude, price[self.of_g])
 
@@ -104,7 +122,7 @@ class IndependentColumns:
         magnitude: Floats,
         price: Floats | None = None,
     ) -> Response:
-        """The nominal columns, with the listed ones replaced by their answers."""
+        """The nominal response, with the listed columns replaced by `solutions`. Collective."""
         nominal = self.subproblems.nominal
         costs = nominal.cost.copy()
         costs[listed] = solutions.cost
@@ -114,6 +132,7 @@ class IndependentColumns:
         return self._response(taps, costs, magnitude, price)
 
     def measure(self, taps: Floats) -> Response:
+        """The cost and magnitude of given taps. Collective."""
         columns, magnitude = self.columns, np.empty(len(self.factor))
         self.subproblems.measure(
             np.arange(columns.count), columns.start[:-1].copy(), taps, magnitude
@@ -131,25 +150,21 @@ class IndependentColumns:
         return Response(taps, cost, magnitude[self.of_g], price)
 
     def _level(self, magnitude: Floats) -> float:
+        """The cost that is a maximum: the largest entry or column sum of the cost rows."""
         sums = magnitude[~self.of_g]
         if self.norm != "max":
             sums = totals(self.column[~self.of_g], sums)
         return self.comm.max(sums.max(initial=0.0))
 
     def group_starts(self, pooled: Bools, joint: bool) -> Bools:
+        """Whether each output is the first of its group, as `cheapest` defines the groups."""
         group_starts = ~pooled | (np.diff(self.column, prepend=-1) > 0)
         if not joint:
             group_starts[1:] |= self.of_g[1:] != self.of_g[:-1]
         return group_starts
 
-    def _carry(self, batch: ColumnBatch, earlier: ColumnSolutions | None) -> ColumnSolutions:
-        """Solutions for more limits on the same columns, which keep those that are settled."""
-        if earlier is None:
-            return batch.blank(self.columns)
-        return earlier._replace(price=np.zeros(len(batch.limits.bound)))
-
     def _least_level(self, weight: Floats) -> float | Refusal:
-        """The least largest column sum or entry of the weighted taps, under the bound on G."""
+        """The least `_level` that the bound on G allows, with `weight` on the rows of G."""
         subproblems, of_g = self.subproblems, self.of_g
         magnitude = subproblems.nominal_magnitude.copy()
         unit = self._level(magnitude * self.factor)

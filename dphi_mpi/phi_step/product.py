@@ -14,7 +14,16 @@ from dphi_mpi.problem.arrays import Floats, Ints, Sparse, offsets, ranges
 
 
 class Product:
-    """A *line* is a row if `by_row`, else a column. Owned entries are in their lines' order."""
+    """The entries of left · Φ · right, each held by the rank that owns its row or its column.
+
+    As in a compressed sparse matrix, the *major* index is the one by which entries are owned and
+    sorted: the row if `by_row`, and otherwise the column. The *minor* index is the other. `major`
+    and `minor` give both for each owned entry, as local indices; `major_space` holds the major
+    signals.
+
+    An entry is a sum over columns of Φ, which may lie on several ranks. `copies` lists this rank's
+    summands, and `halo` carries them to the entry's owner.
+    """
 
     def __init__(
         self,
@@ -26,7 +35,10 @@ class Product:
         by_row: bool,
         first_row: int = 0,
     ) -> None:
-        """The rows of `left` are `first_row` onwards of the matrix behind `outputs`."""
+        """`outputs` holds left · Φ, from its row `first_row` on. Collective.
+
+        `rows` are the signals of left's rows, and `right_space` those of right's columns.
+        """
         self.columns, self.outputs = columns, outputs
         mine = np.flatnonzero(
             (outputs.row >= first_row) & (outputs.row < first_row + len(rows.ids))
@@ -35,37 +47,39 @@ class Product:
         low, high = right.indptr[source], right.indptr[source + 1]
         terms, output = ranges(low, high), np.repeat(mine, high - low)
         sides = [(rows, outputs.row[output] - first_row), (right_space, right.indices[terms])]
-        (self.lines, line), (others, other) = sides if by_row else sides[::-1]
-        keys = self.lines.ids[line] * others.size + others.ids[other]
-        self.halo = halo = Halo(columns.comm, keys, self.lines.owner[line])
+        (self.major_space, major), (minor_space, minor) = sides if by_row else sides[::-1]
+        keys = self.major_space.ids[major] * minor_space.size + minor_space.ids[minor]
+        self.halo = halo = Halo(columns.comm, keys, self.major_space.owner[major])
         self.copies = Copies(output, halo.index, right.data[terms])
-        line_id, other_id = np.divmod(halo.keys[: halo.owned], max(others.size, 1))
-        self.line: Ints = np.searchsorted(self.lines.ids, line_id)  # local, per owned entry
-        self.across: Ints = np.searchsorted(others.ids, other_id)
+        major_id, minor_id = np.divmod(halo.keys[: halo.owned], max(minor_space.size, 1))
+        self.major: Ints = np.searchsorted(self.major_space.ids, major_id)
+        self.minor: Ints = np.searchsorted(minor_space.ids, minor_id)
         self._sum = sp.csr_array(
             (self.copies.value, (halo.index, output)), (halo.size, len(outputs.row))
         )
 
     @classmethod
     def of_g(cls, columns: LocalColumns, outputs: Outputs, criterion: str) -> Product:
-        """G, from outputs that begin with the rows of H Φ."""
+        """G = H Φ E, from outputs that begin with the rows of H Φ."""
         stacked = columns.stacked
         channels = stacked.channels
         return cls(columns, outputs, channels, stacked.enters, channels, criterion == "l1")
 
     def layout(self, criterion: str) -> MagnitudeLayout:
+        """The layout of M, if this product is G."""
         columns = self.columns
-        return MagnitudeLayout(columns.stacked, columns.comm, criterion, self.line, self.across)
+        return MagnitudeLayout(columns.stacked, columns.comm, criterion, self.major, self.minor)
 
-    def groups(self, by_line: bool) -> Ints:
-        """Where each group of owned entries starts: whole lines, or single entries."""
-        if not by_line:
+    def groups(self, by_major: bool) -> Ints:
+        """Where each group of owned entries starts: one per major index, or one per entry."""
+        if not by_major:
             return np.arange(self.halo.owned + 1)
-        return offsets(np.unique(self.line, return_counts=True)[1])
+        return offsets(np.unique(self.major, return_counts=True)[1])
 
     def entries(self, y: Floats) -> Floats:
-        """The owned entries, from the columns' outputs."""
+        """The owned entries, (entries, T + 1), from the columns' outputs y. Collective."""
         return self.halo.collect(self._sum @ y)[: self.halo.owned]
 
     def magnitude(self, y: Floats) -> Floats:
+        """Σ over taps of |entry|, for each owned entry. Collective."""
         return abs(self.entries(y)).sum(axis=1)

@@ -28,7 +28,10 @@ def first_refusal(comm: Communicator, mine: Refusal | None) -> Refusal | None:
 
 @dataclass(frozen=True)
 class Taps:
-    """A rank's entries of Φ: a shared base, with some columns replaced."""
+    """A rank's entries of Φ: a base that many iterates share, with some columns replaced.
+
+    Few columns differ from the unconstrained ones, so an iterate takes little memory of its own.
+    """
 
     start: Ints  # (columns + 1,) into the base
     base: Floats  # (entries, T + 1)
@@ -36,7 +39,7 @@ class Taps:
     replacement: Floats | None = None  # their entries, end to end
 
     def stretches(self, entries: int) -> Iterator[tuple[slice, Floats]]:
-        """Whole columns, about so many entries at a time."""
+        """Yield (range of entries, their taps), in whole columns of about `entries` in all."""
         cuts = np.searchsorted(self.start, np.arange(0, self.start[-1], entries))
         cuts = np.unique(np.append(cuts, len(self.start) - 1))
         used = 0
@@ -53,6 +56,7 @@ class Taps:
             yield stretch, taps
 
     def whole(self) -> Floats:
+        """All of the rank's taps, as (entries, T + 1)."""
         return next((taps for _, taps in self.stretches(len(self.base) + 1)), self.base)
 
 

@@ -1,4 +1,4 @@
-"""A part's matrices in the stacked form of the Φ step: rows (x, u), columns w or (w, v)."""
+"""A rank's matrices, stacked to match Φ: its rows are (x, u), and its columns w or (w, v)."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from dphi_mpi.problem.roots import symmetric_root
 
 @dataclass(frozen=True)
 class Space:
-    """The local items of one or two kinds of signal, laid end to end."""
+    """The signals of one or two kinds that a rank knows, one kind after the other."""
 
     ids: Ints  # global, ascending
     node: Ints  # local
@@ -24,6 +24,7 @@ class Space:
 
     @classmethod
     def of(cls, part: LocalProblem, kinds: str) -> Space:
+        """`kinds` has a letter for each: x states, u inputs, v measurements, z channels."""
         ids, size = [], 0
         for kind in kinds:
             ids.append(size + part.ids[kind])
@@ -33,7 +34,10 @@ class Space:
 
 
 class Stacked:
-    """G = reads · Φ · enters, and the cost is that of penalty^½ · Φ · variance^½."""
+    """The local problem in terms of Φ, with the `Space` of its rows, columns and channels.
+
+    The uncertainty sees G = reads · Φ · enters. The cost is a norm of penalty^½ · Φ · variance^½.
+    """
 
     def __init__(self, part: LocalProblem) -> None:
         self.part, self.settings = part, part.problem.settings
@@ -48,31 +52,39 @@ class Stacked:
 
     @property
     def plant(self) -> Sparse:
+        """[A B]."""
         return sparse(sp.hstack(self._take("A", "B")))
 
     @property
     def reads(self) -> Sparse:
+        """H = [Hx Hu], from the states and inputs to the uncertainty's input."""
         return sparse(sp.hstack(self._take("Hx", "Hu")))
 
     @property
     def enters(self) -> Sparse:
+        """E, from the uncertainty's output to the disturbances and noises: Ew, or Ew above Ev."""
         return sparse(sp.vstack(self._take("Ew", "Ev")[: 1 + self.output_feedback]))
 
     @property
     def penalty(self) -> Sparse:
+        """The weight on the rows of Φ, diag(Qx, Qu)."""
         return sparse(sp.block_diag(self._take("Qx", "Qu")))
 
     @property
     def variance(self) -> Sparse:
+        """The weight on the columns of Φ: Qw, or diag(Qw, Qv)."""
         return sparse(sp.block_diag(self._take("Qw", "Qv")[: 1 + self.output_feedback]))
 
     @cached_property
     def penalty_root(self) -> Sparse:
+        """The symmetric square root of `penalty`."""
         return symmetric_root(self.penalty)
 
     @cached_property
     def variance_root(self) -> Sparse:
+        """The symmetric square root of `variance`."""
         return symmetric_root(self.variance)
 
     def label(self, node: int) -> int:
+        """The number by which the user knows a local node."""
         return int(self.part.problem.labels[node])

@@ -1,8 +1,10 @@
-"""Column subproblems solved and checked: by the back end, then by a proof, then by the fallback."""
+"""Solve column subproblems with a back end, and check every solution from its taps.
+
+A column that the back end does not solve is first tested for a proof of infeasibility. If there is
+none, and the back end is the kernel, PIQP tries it.
+"""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,13 +16,22 @@ from dphi_mpi.phi_step.columns import LocalColumns, Outputs
 from dphi_mpi.phi_step.response import first_refusal
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, ranges, totals
 from dphi_mpi.problem.refusal import Cause, Refusal
+from dphi_mpi.problem.tolerances import (
+    BOUND_BACKOFF,
+    BOUND_SLACK,
+    COLUMN_GAP_FACTOR,
+    FALLBACK_WIDENING,
+)
 
-SLACK = 8e-8  # how far past its bound an answer may be, where the bound leaves no interior
 _PROBES = 64  # unsolved columns that are examined before the others: one proof is enough
 
 
 class Subproblems:
-    """Holds each column's unconstrained answer, which `refusal` says if there is none."""
+    """The checked solver of a rank's columns. Building it is collective.
+
+    `nominal` holds each column's solution without limits, and `nominal_magnitude` the magnitudes of
+    its outputs. If some column has no such solution, `refusal` says why.
+    """
 
     def __init__(self, columns: LocalColumns, backend: Backend, outputs: Outputs) -> None:
         self.columns, self.backend, self.outputs = columns, backend, outputs
@@ -38,6 +49,7 @@ class Subproblems:
             self.refusal = self._refusal(batch, unsolved, self.nominal.steps == REFUTED, False)
 
     def measure(self, listed: Ints, place: Ints, taps: Floats, out: Floats) -> None:
+        """Write Σ over taps of |output| to `out`, for the listed columns, found at `place`."""
         outputs = self.outputs
         magnitudes(self.columns.data, outputs.operator, outputs.start, listed, place, taps, out)
 
@@ -48,12 +60,14 @@ class Subproblems:
         magnitude: Floats,
         which: Ints | None = None,
     ) -> Refusal | None:
-        """Fill in `answers` and the listed columns' `magnitude`, or say why not. Collective."""
+        """Fill in `solutions` and the columns' `magnitude`, or return why not. Collective.
+
+        `which` restricts the work to some positions in the batch.
+        """
         which = np.arange(len(batch.listed)) if which is None else which
-        comm, limits = self.columns.comm, batch.limits
+        comm = self.columns.comm
         solutions.gap[which] = np.inf
-        inside = replace(batch, limits=limits._replace(bound=limits.bound * (1 - 1e-8)))
-        self.backend.solve(inside, solutions, which)
+        self.backend.solve(batch.with_bounds_times(1 - BOUND_BACKOFF), solutions, which)
         unsolved = self._unsolved(batch, solutions, magnitude, which)
         if not comm.any(unsolved.any()):
             return None
@@ -68,7 +82,10 @@ class Subproblems:
         return self._refusal(batch, unsolved, refuted, True)
 
     def least(self, batch: ColumnBatch) -> tuple[ColumnSolutions, Floats]:
-        """For a request whose groups are all elastic: answers, and each level's proved floor."""
+        """Minimise the levels of a batch whose groups are all elastic. Collective.
+
+        Returns the solutions, and a proved lower bound on each column's level.
+        """
         solutions = batch.blank(self.columns, multipliers=True)
         self._kernel.solve(batch, solutions, np.arange(len(batch.listed)))
         solutions.multiplier[~np.isfinite(solutions.multiplier)] = 0
@@ -80,13 +97,13 @@ class Subproblems:
     def _unsolved(
         self, batch: ColumnBatch, solutions: ColumnSolutions, magnitude: Floats, which: Ints
     ) -> Bools:
-        """Check the answers against their limits, from their taps."""
+        """Which positions have too wide a gap or violate a bound. Updates `magnitude`."""
         limits = batch.limits
         self.measure(batch.listed[which], solutions.place[which], solutions.taps, magnitude)
         sums = totals(batch.group, limits.weight * magnitude[limits.row], len(limits.bound))
-        broken = ~(sums <= limits.bound * (1 + SLACK)) & (limits.elastic == 0)
+        broken = ~(sums <= limits.bound * (1 + BOUND_SLACK)) & (limits.elastic == 0)
         unsolved = np.zeros(len(batch.listed), bool)
-        unsolved[which] = ~(solutions.gap[which] <= 10 * self._tolerance)
+        unsolved[which] = ~(solutions.gap[which] <= COLUMN_GAP_FACTOR * self._tolerance)
         unsolved[batch.group_position[broken]] = True
         return unsolved
 
@@ -104,20 +121,16 @@ class Subproblems:
         return np.isin(batch.listed[suspects], relaxed.listed[floor > 1])
 
     def _fall_back(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
-        from dphi_mpi.phi_step.backends import fallback
-        from dphi_mpi.phi_step.backends.program import Program
+        """Solve these positions again with PIQP. Collective."""
+        from dphi_mpi.phi_step.backends.with_piqp import PiqpSolver
 
-        bound = batch.limits.bound * (1 + SLACK / 2)
-        wider = replace(batch, limits=batch.limits._replace(bound=bound))
-        for chunk in self.columns.chunker.chunks("Φ step", len(which)):
-            for position in which[chunk]:
-                size = self.nominal.cost[batch.listed[position]] or 1.0
-                program = Program(self.columns, wider, position, size)
-                fallback.solve(program, self._tolerance, solutions)
+        wider = batch.with_bounds_times(1 + FALLBACK_WIDENING)
+        PiqpSolver(self.columns, self.nominal.cost).solve(wider, solutions, which)
 
     def _refusal(
         self, batch: ColumnBatch, unsolved: Bools, refuted: Bools, bounded: bool
     ) -> Refusal | None:
+        """One refusal for all ranks, naming a refuted or else an unsolved column. Collective."""
         mine = None
         for column in batch.listed[refuted if refuted.any() else unsolved][:1]:
             cause = Cause.BOUND if bounded else Cause.LOCALITY

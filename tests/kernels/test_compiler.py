@@ -1,8 +1,12 @@
 """The cache of compiled kernels."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
+
+from dphi_mpi.kernels import compiler
 
 SCRIPT = """
     import json
@@ -20,6 +24,17 @@ SCRIPT = """
     if comm.rank == 0:
         print(json.dumps(sorted(loaded)))
 """
+
+
+def test_the_cache_key_covers_every_module_that_a_kernel_imports():
+    folder = Path(compiler.__file__).parent
+    for path in folder.glob("*.py"):
+        covered = compiler.sources(f"kernels.{path.stem}")
+        for source in covered:
+            imported = re.findall(r"^(?:from|import) dphi_mpi\.([\w.]+)", source.read_text(), re.M)
+            for name in set(imported) - {"problem.arrays"}:  # which supplies only type aliases
+                assert folder.parent / f"{name.replace('.', '/')}.py" in covered, (path, name)
+    assert folder.parent / "problem/tolerances.py" in compiler.sources("kernels.bounded")
 
 
 def test_one_rank_compiles_and_the_others_load_its_work(on_ranks, tmp_path):

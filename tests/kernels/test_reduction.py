@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
-from dphi_mpi.phi_step.backends.reduced import ReducedColumn
+from dphi_mpi.phi_step.backends.subspace import Subspace
 from tests.against_central import plants
 from tests.kernels.dense_columns import achievable_set, columns_of, random_plant
 
@@ -30,12 +30,12 @@ def test_the_model_spans_exactly_the_achievable_columns(feedback, locality):
             assert columns.unreachable.proved, seed
             continue
         for column, (point, moves) in enumerate(sets):
-            reduced = ReducedColumn.of(columns, column)
-            dynamics, basis = reduced.dynamics.toarray(), reduced.basis.toarray()
+            space = Subspace(columns, column)
+            dynamics, basis = space.dynamics.toarray(), space.basis.toarray()
             spanned = basis @ null_space(dynamics)
             assert np.linalg.matrix_rank(spanned, 1e-9) == moves.shape[1], (seed, column)
             assert outside(moves, spanned) < 1e-8, (seed, column)
-            z = np.linalg.lstsq(dynamics, reduced.impulse)[0]
+            z = np.linalg.lstsq(dynamics, space.impulse)[0]
             assert outside(moves, basis @ z - point) < 1e-8, (seed, column)
     assert verdicts == {True, False}
 

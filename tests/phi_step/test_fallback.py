@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from dphi_mpi.phi_step.backends import fallback
 from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.backends.kernel import KernelBackend
-from dphi_mpi.phi_step.backends.program import Program
+from dphi_mpi.phi_step.backends.with_piqp import PiqpSolver
 from tests.against_central import plants
 from tests.against_central.runs import outcome_of, solved
 from tests.kernels.dense_columns import columns_of
@@ -33,8 +32,9 @@ def by_kernel(columns, batch):
 
 def by_piqp(columns, batch, sizes):
     solutions = batch.blank(columns)
-    for position, size in enumerate(sizes):
-        fallback.solve(Program(columns, batch, position, size), 1e-9, solutions)
+    solver = PiqpSolver(columns, sizes)
+    solver.tolerance = 1e-9
+    solver.solve(batch, solutions, np.arange(len(batch.listed)))
     assert np.isfinite(solutions.gap).all()
     return solutions
 
@@ -122,6 +122,6 @@ def test_piqp_takes_over_a_column_that_the_kernel_gets_wrong(monkeypatch, criter
 def test_two_solvers_that_give_up_prove_nothing(monkeypatch):
     problem, bound = bounded_chain("nu")
     break_kernel(monkeypatch, "no convergence")
-    monkeypatch.setattr(fallback, "solve", lambda *_: None)
+    monkeypatch.setattr(PiqpSolver, "solve_column", lambda *_: None)
     outcome = outcome_of(problem, "fixed-scaling", beta_max=bound)
     assert (outcome.status, outcome.design) == ("failed", None)

@@ -20,16 +20,23 @@ from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats, identity, is_diagonal, sparse, totals
 from dphi_mpi.problem.refusal import Cause, Refusal
+from dphi_mpi.problem.tolerances import (
+    ADMM_BOUNDED_FACTOR,
+    ADMM_MAX_COST_FACTOR,
+    ADMM_UNBOUNDED_FACTOR,
+)
 from dphi_mpi.problem.transpose import transpose
 
-_SILENT = 1e-9  # what is left of a column's own cost where a term stands for all of it
+# Where a `Squares` term carries the H2 cost, the columns keep this share, only to stay definite.
+_REGULARISATION = 1e-9
 _LEVEL_RATE = 1e4  # a cost that is a maximum outweighs the H2 cost, its tie-break, by this much
 
 
 def _share_zeros(columns: LocalColumns, rows: LocalColumns, whole: Product) -> None:
-    """Tell each side the entries that the other holds at zero, until neither learns more.
+    """Give rows and columns each other's structural zeros, until neither side gains any.
 
-    Left to ADMM, a zero that reaches a neighbour through a weak coupling takes ever so many rounds.
+    ADMM would find them too, but needs very many rounds for a zero that acts through a weak
+    coupling.
     """
     halo, comm = whole.halo, columns.comm
     while columns.unreachable is None and rows.unreachable is None:
@@ -44,15 +51,20 @@ def _share_zeros(columns: LocalColumns, rows: LocalColumns, whole: Product) -> N
 
 
 class RowColumnAdmm:
-    """Set up once; each solve starts from the last one's iterate, multipliers and penalties."""
+    """The `PhiStep` for coupled columns.
+
+    It is set up once, and each solve starts from the last one's iterate, multipliers and penalties.
+    The row side has up to three terms: the `bound` on G; a `cost_term`, if the cost is not a sum
+    over columns; and under output feedback, achievability along the `rows`.
+    """
 
     def __init__(self, columns: LocalColumns, backend: Backend, criterion: str) -> None:
         stacked = columns.stacked
         self.columns, self.comm, self.backend = columns, columns.comm, backend
         self.settings, self.norm = stacked.settings.solver, stacked.settings.performance.norm
-        tied = self.comm.any(not is_diagonal(stacked.variance))
+        correlated = self.comm.any(not is_diagonal(stacked.variance))
         lefts = {"bound": stacked.reads}
-        if self.norm != "h2" or tied:
+        if self.norm != "h2" or correlated:
             lefts["cost"] = stacked.penalty_root
         if stacked.output_feedback:
             lefts["rows"] = identity(len(stacked.rows.ids))
@@ -80,18 +92,22 @@ class RowColumnAdmm:
                     positive(self.comm, weight.diagonal())
                     for weight in (stacked.penalty, stacked.variance)
                 )
-                metric = penalty[whole.line] * variance[whole.across]
+                metric = penalty[whole.major] * variance[whole.minor]
                 self.rows = RowAchievability(whole, dual, metric)
         self.subproblems = Subproblems(columns, backend, outputs)
         self.refusal = self.subproblems.refusal or refusal
         self.scale = 2 * positive(self.comm, columns.variance)  # of each column's H2 cost
         if isinstance(self.cost_term, Squares):
-            self.scale *= _SILENT
+            self.scale *= _REGULARISATION
         self._iteration: Iteration | None = None
         self._usual = 200  # the most rounds that a step has needed
         self._free: Response | None = None
 
     def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
+        """The cheapest response whose scaled norm is at most `bound`. Collective.
+
+        A `trial` is given up after three times the most rounds that an ordinary step has needed.
+        """
         if self.refusal is not None:
             return self.refusal
         if self._free is None and self.cost_term is None and self.rows is None:
@@ -99,15 +115,16 @@ class RowColumnAdmm:
         if self._free is not None and self.layout.norm(self._free.magnitude, scaling) <= bound:
             return self._free
         if math.isinf(bound):
-            # Far outside any iterate, so that the term only holds its place.
+            # A bound that no iterate comes near, so that the term stays but is never active.
             loose = self.layout.norm(self.bound.product.magnitude(self._nominal()), scaling)
             self.bound.weight = self.layout.weights(scaling) / (1e8 * loose or 1.0)
         else:
             self.bound.weight = self.layout.weights(scaling) / bound
-        # At the default tolerance, about half of what is promised: 1e-3, 1e-6 and 1e-4.
-        accuracy = self.settings.tolerance * (
-            600 if isinstance(self.cost_term, Level) else 0.5 if math.isinf(bound) else 50
-        )
+        if isinstance(self.cost_term, Level):
+            factor: float = ADMM_MAX_COST_FACTOR
+        else:
+            factor = ADMM_UNBOUNDED_FACTOR if math.isinf(bound) else ADMM_BOUNDED_FACTOR
+        accuracy = self.settings.tolerance * factor
         iteration = self._iteration = self._iteration or self._start()
         taps = np.empty((len(self.columns.signal), self.columns.tap_count))
         limit = min(self.settings.max_rounds, 3 * self._usual if trial else math.inf)
@@ -122,6 +139,7 @@ class RowColumnAdmm:
         return replace(response, price=balls.price[balls.group] * balls.weight * response.magnitude)
 
     def measure(self, taps: Floats) -> Response:
+        """The cost and magnitude of given taps. Collective."""
         columns, y = self.columns, self.outputs.matrix(len(taps)) @ taps
         if self.cost_term is None:
             cost = self.comm.sum(columns.costs(taps) @ columns.variance)
@@ -130,17 +148,19 @@ class RowColumnAdmm:
         return Response(Taps(columns.start, taps), cost, self.bound.product.magnitude(y))
 
     def _nominal(self) -> Floats:
+        """The outputs of the columns without limits."""
         taps = self.subproblems.nominal.taps
         return self.outputs.matrix(len(taps)) @ taps
 
     def _start(self) -> Iteration:
+        """A new iteration from the nominal columns, with its multipliers reset."""
         columns, level = self.columns, self.cost_term
         terms: list[Term] = [term for term in (self.bound, level, self.rows) if term is not None]
         splitting = Splitting(columns, self.outputs, self.backend.projector(self.outputs), terms)
         splitting.start_at(self._nominal())
         local = [self.subproblems.nominal.cost @ self.scale / 2, columns.count]
         h2, count = self.comm.reduce(local, "sum")
-        h2 = (h2 or 1.0) / (_SILENT if isinstance(level, Squares) else 1)
+        h2 = (h2 or 1.0) / (_REGULARISATION if isinstance(level, Squares) else 1)
         self.bound.price[:], self.bound.radius, self.bound.column_cost = 0, 1.0, h2 / count
         if isinstance(level, Level):
             level.radius, level.column_cost = level.cost(splitting.y) or 1.0, h2 / count
@@ -152,14 +172,14 @@ class RowColumnAdmm:
 
     def _refusal(self, splitting: Splitting, proved: bool) -> Refusal:
         """Name the node where the two sides disagree most."""
-        strain = np.zeros(self.columns.count)
+        disagreement = np.zeros(self.columns.count)
         column, multiplier = self.outputs.column, splitting.multiplier()
         for term, share in zip(splitting.terms, splitting.shares, strict=True):
             squares = np.nan_to_num((multiplier[share] ** 2).sum(axis=1))
-            strain += totals(column[term.product.copies.row], squares, len(strain))
-        top = self.comm.max(strain.max(initial=0.0))
+            disagreement += totals(column[term.product.copies.row], squares, len(disagreement))
+        top = self.comm.max(disagreement.max(initial=0.0))
         cause = Cause.BOUND if self.comm.any(self.bound.price.any()) else Cause.LOCALITY
-        mine = [self.columns.label(k) for k in np.flatnonzero(strain >= top * (1 - 1e-6))[:1]]
+        mine = [self.columns.label(k) for k in np.flatnonzero(disagreement >= top * (1 - 1e-6))[:1]]
         refusal = first_refusal(self.comm, Refusal(cause, proved, (mine[0],)) if mine else None)
         assert refusal is not None
         return refusal

@@ -1,4 +1,4 @@
-"""ADMM's outer loop: when to adapt the penalties, seek a proof, and finish."""
+"""ADMM's outer loop: when to adapt the penalties, seek a proof of infeasibility, and stop."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ _DIVERGED = 1e7  # at prices this many times the cost, a stiffer γ would only l
 
 
 class _Reading(NamedTuple):
+    """The measures of convergence at one check."""
+
     objective: float  # at y
     estimate: float  # the Lagrangian, which is the optimum to second order
     error: float  # a bound on the first-order terms
@@ -28,6 +30,11 @@ class _Reading(NamedTuple):
 
 
 class Iteration:
+    """Runs a `Splitting` with Anderson acceleration. `scale` weighs each column's H2 cost.
+
+    `rounds` is the number of rounds that the last run took.
+    """
+
     def __init__(self, splitting: Splitting, bound: Balls, refuter: Refuter, scale: Floats) -> None:
         self.splitting, self.bound, self.refuter = splitting, bound, refuter
         self.scale, self.rounds = scale, 0
@@ -81,7 +88,7 @@ class Iteration:
         return "undecided"
 
     def _rounds(self, splitting: Splitting, total: int) -> None:
-        """The rounds up to a check; the last one's step is not yet taken."""
+        """Run the rounds up to the next check. The last one's step is computed but not taken."""
         for left in range(_CHECK_EVERY - 1, -1, -1):
             splitting.update_columns(costs=left == 0)
             splitting.update_rows()
@@ -111,9 +118,9 @@ class Iteration:
     def _adapt(self, error: float, fresh: bool) -> None:
         """Move each γ towards what suits the iterate, whose relative error is given."""
         splitting, penalties = self.splitting, []
-        blur = min(max(0.1 * math.sqrt(error), 1e-6), 0.02)
+        zero_threshold = min(max(0.1 * math.sqrt(error), 1e-6), 0.02)
         for term, root in zip(splitting.terms, splitting.roots, strict=True):
-            wanted = term.wanted_penalty(term.product.entries(splitting.y), blur)
+            wanted = term.wanted_penalty(term.product.entries(splitting.y), zero_threshold)
             if not fresh:
                 now = root[: len(wanted)] ** 2
                 wanted = np.clip(wanted, now / 10, now * 100)
@@ -124,8 +131,8 @@ class Iteration:
     def _finish(self, optimum: float, room: float, rounds: int, taps: Floats) -> bool:
         """Look for a feasible point near y whose objective is well within `room` of the optimum.
 
-        The cost settles long before the last digits of feasibility, as multipliers creep towards
-        the edges of their ranges. With the cost switched off there are no multipliers to wait for.
+        The cost converges long before feasibility does, because some multipliers move only slowly.
+        So this solves a feasibility problem from y: without the cost, its multipliers are zero.
         """
         main = self.splitting
         near = main.around([term.for_finish() for term in main.terms])

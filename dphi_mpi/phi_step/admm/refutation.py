@@ -1,8 +1,10 @@
 """A proof of infeasibility from ADMM's diverging multipliers.
 
-Suppose ⟨λ, y⟩ is the same for all achievable columns, and more than the largest ⟨λ, z⟩ that the
-row side allows. Then no y is a z. The multipliers approach such a λ when there is one; conjugate
-gradients remove the rest of their dependence on the columns, and what remains is charged.
+Let y be the columns' outputs, and z the row side's copy of them. Suppose that ⟨λ, y⟩ is the same
+for all achievable columns, and exceeds the *support* of the row side's set, the largest ⟨λ, z⟩ on
+it. Then y = z is impossible. If the problem is infeasible, the multipliers approach such a λ.
+Conjugate gradients remove most of what still makes ⟨λ, y⟩ vary, and the inequality must hold with a
+margin for the remainder.
 """
 
 from __future__ import annotations
@@ -11,9 +13,10 @@ import numpy as np
 
 from dphi_mpi.phi_step.admm.splitting import Splitting
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
-from dphi_mpi.phi_step.certificate import FAINT
+from dphi_mpi.phi_step.certificate import NEGLIGIBLE_COST
+from dphi_mpi.phi_step.columns import column_sums
 from dphi_mpi.phi_step.subproblems import Subproblems
-from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.arrays import Floats
 
 _REACH = 1e7  # a proof covers every response up to this many times the size of those seen
 
@@ -33,11 +36,16 @@ def _admissible(splitting: Splitting, vector: Floats) -> tuple[Floats, float]:
 
 
 class Refuter:
+    """Tries to turn the multipliers of a `Splitting` into a proof of infeasibility."""
+
     def __init__(self, subproblems: Subproblems) -> None:
         self._subproblems = subproblems
 
     def refutes(self, splitting: Splitting, scale: Floats, rounds: int) -> bool:
-        """Try for at most so many rounds. `scale` is what the splitting is factorised with."""
+        """Whether a proof is found in so many rounds. Collective.
+
+        `scale` is what the splitting is factorised with; that factorisation is restored on failure.
+        """
         comm = splitting.columns.comm
         multiplier, support = _admissible(splitting, splitting.multiplier())
         if not comm.sum(float(np.vdot(multiplier, splitting.copies(splitting.y))) - support) > 0:
@@ -54,6 +62,7 @@ class Refuter:
     def _polish(
         self, splitting: Splitting, projector: KernelProjector, multiplier: Floats, rounds: int
     ) -> bool:
+        """Improve the multiplier by conjugate gradients, and return whether it became a proof."""
         columns, free = splitting.columns, self._subproblems.nominal
         comm, nominal = columns.comm, splitting.outputs.matrix(len(free.taps)) @ free.taps
         reference, present = splitting.copies(nominal), splitting.copies(splitting.y)
@@ -61,18 +70,18 @@ class Refuter:
         def dot(left: Floats, right: Floats) -> float:
             return comm.sum(float(np.vdot(left, right)))
 
-        # So soft a cost lets the columns go wherever their outputs can, yet keeps them definite.
+        # With a negligible cost, the projection is onto all outputs that the columns can produce.
         squares = (splitting.weight * (nominal**2 + splitting.y**2)).sum(axis=1)
-        sizes = totals(splitting.outputs.column, squares, columns.count)
+        sizes = column_sums(splitting.outputs.start, squares)
         size = comm.sum(sizes.sum())
         costs = np.where(free.cost > 0, free.cost, 1) + splitting.costs
-        scale = FAINT * (sizes + 1e-6 * comm.max(sizes.max(initial=0))) / costs
+        scale = NEGLIGIBLE_COST * (sizes + 1e-6 * comm.max(sizes.max(initial=0))) / costs
         reach = _REACH * max(term.reach for term in splitting.terms)
         projector.factorise(scale, splitting.weight)
         moved, moved_cost = np.zeros_like(nominal), np.zeros(columns.count)
 
         def dependence(vector: Floats) -> tuple[Floats, float]:
-            """The part of a multiplier that the columns can feel, and its squared length."""
+            """The part of a multiplier along which the columns can move, and its squared length."""
             projector.direction(splitting.linear_term(vector), moved, moved_cost)
             along = splitting.copies(moved)
             length = comm.sum(float(np.vdot(along, along) + scale @ moved_cost))

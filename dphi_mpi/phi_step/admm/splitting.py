@@ -21,6 +21,13 @@ from dphi_mpi.problem.arrays import Floats, offsets
 
 
 class Splitting:
+    """The state of ADMM, and its two updates.
+
+    `state` and `step` have a row for each copy (see `kernels.splitting`), and are stored times √γ.
+    Term k has the rows `shares[k]` of them. `roots[k]` is √γ on its entries, and `shifts[k]` its
+    last proximal step. `y` holds the columns' outputs.
+    """
+
     def __init__(
         self, columns: LocalColumns, outputs: Outputs, projector: Projector, terms: list[Term]
     ) -> None:
@@ -39,12 +46,13 @@ class Splitting:
         self.weight = np.zeros_like(self.y)  # what γ comes to on the columns' outputs
 
     def around(self, terms: list[Term]) -> Splitting:
-        """One with other terms on the same products, at this y and with no multipliers."""
+        """A new splitting with other terms on the same products, started at this y."""
         other = Splitting(self.columns, self.outputs, self.projector, terms)
         other.start_at(self.y)
         return other
 
     def start_at(self, y: Floats) -> None:
+        """Start from the outputs y, with zero multipliers."""
         self.y[:] = y
         self.state[:] = self.copies(y)
 
@@ -55,7 +63,7 @@ class Splitting:
         self.projector.factorise(scale, self.weight)
 
     def copies(self, y: Floats) -> Floats:
-        """Outputs as a state."""
+        """The outputs y in the form of a state: each copy, times √γ."""
         state = np.empty_like(self.state)
         for term, root, share in zip(self.terms, self.roots, self.shares, strict=True):
             row, slot, value = term.product.copies
@@ -65,7 +73,7 @@ class Splitting:
         return state
 
     def linear_term(self, state: Floats) -> Floats:
-        """The transpose of `copies`."""
+        """The transpose of `copies`. The next call overwrites the result."""
         self._linear_term[:] = 0
         for term, root, share in zip(self.terms, self.roots, self.shares, strict=True):
             add_linear_term(term.product.copies, root, state[share], self._linear_term)
@@ -87,12 +95,13 @@ class Splitting:
         self.projector.factorise(scale, self.weight)
 
     def update_columns(self, costs: bool = False, taps: Floats | None = None) -> None:
+        """The y update. It also writes `self.costs` if `costs`, and `taps` if given."""
         self.projector.project(
             self.linear_term(self.state), self.y, self.costs if costs else None, taps
         )
 
     def update_rows(self) -> None:
-        """Leaves z − y in `step`."""
+        """The z update, which leaves z − y in `step`. Collective."""
         for k, term in enumerate(self.terms):
             halo, copies, share = term.product.halo, term.product.copies, self.shares[k]
             root, shift = self.roots[k], self.shifts[k]
@@ -111,4 +120,5 @@ class Splitting:
         )
 
     def distance(self, k: int) -> Floats:
+        """z − y on the copies of term k."""
         return self.step[self.shares[k]] / self.roots[k][self.terms[k].product.copies.slot]

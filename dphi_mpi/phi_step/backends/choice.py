@@ -11,6 +11,7 @@ from dphi_mpi.problem.status import InputError
 
 
 def choose_backend(columns: LocalColumns, extension: Any = None) -> Backend:
+    """The back end of `solver.backend`. A library is imported only if it is chosen."""
     name = columns.stacked.settings.solver.backend
     if name == "cvxpy":
         from dphi_mpi.phi_step.backends.with_cvxpy import CvxpyBackend

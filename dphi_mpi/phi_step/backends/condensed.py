@@ -1,4 +1,4 @@
-"""A column under limits as a small dense problem, with the means to finish and judge an answer."""
+"""A `ColumnProgram` without its equalities, where a rough solution can be refined and checked."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from dphi_mpi.phi_step.backends.library import ColumnLimits, Subspace
-from dphi_mpi.phi_step.columns import Outputs
+from dphi_mpi.phi_step.backends.program import ColumnProgram, StandardForm
 from dphi_mpi.problem.arrays import Floats
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e5, 1e6, 1e6, 1e7, 1e7, 1e8, 1e8, 1e9, 1e9)
@@ -17,57 +16,72 @@ _NEWTON_STEPS = 50
 
 
 class CondensedColumn:
-    """z = start + moves @ v is achievable, costs unit · (1 + |v|²), and has outputs g + C v.
+    """A column in coordinates v that make its cost a plain sum of squares.
 
-    The unknown is x = (v, s), and the objective |v|², or the level s if a group is elastic.
+    z = start + moves · v is achievable for every v. It costs unit · (1 + |v|²), and its weighted
+    outputs are g + c · v. Directions that move no bounded output are left out.
+
+    With x = (v, s), the objective ½ x' diag(curvature) x + slope' x is |v|², or the level s.
     """
 
-    def __init__(self, space: Subspace, outputs: Outputs, limits: ColumnLimits) -> None:
-        self.limits, self.length = limits, space.reduced.tap_count
+    def __init__(self, program: ColumnProgram) -> None:
+        space = program.space
+        self.program, self.tap_count = program, space.tap_count
         free = scipy.linalg.qr(space.dynamics.T.toarray())[0][:, space.dynamics.shape[0] :]
         root = np.linalg.cholesky(free.T @ (space.hessian @ free))
         moves = scipy.linalg.solve_triangular(root, free.T, lower=True).T
         start = space.nearest(np.zeros(space.size))
         self.start = start - moves @ (moves.T @ (space.hessian @ start))
         self.unit = space.cost(self.start) or 1.0
-        taps = (limits.row[:, None] * self.length + np.arange(self.length)).ravel()
-        seen = sp.diags_array(limits.weight.repeat(self.length)) @ space.outputs(outputs)[taps]
-        left, sizes, right = np.linalg.svd(seen @ moves * np.sqrt(self.unit), full_matrices=False)
-        felt = sizes > 1e-12 * sizes.max(initial=0)  # other moves only add to the cost
-        self.moves = np.sqrt(self.unit) * moves @ right[felt].T
-        self.g, self.c = seen @ self.start, left[:, felt] * sizes[felt]
-        self.group = limits.group.repeat(self.length)
-        self.elastic = bool(limits.elastic.any())
-        self.curvature = np.append(np.full(felt.sum(), 0.0 if self.elastic else 2.0), 0.0)
-        self.slope = np.append(np.zeros(felt.sum()), float(self.elastic))
+        to_outputs = program.output_matrix()
+        left, sizes, right = np.linalg.svd(
+            to_outputs @ moves * np.sqrt(self.unit), full_matrices=False
+        )
+        observable = sizes > 1e-12 * sizes.max(initial=0)  # other moves only add cost
+        self.moves = np.sqrt(self.unit) * moves @ right[observable].T
+        self.g, self.c = to_outputs @ self.start, left[:, observable] * sizes[observable]
+        self.group = program.group.repeat(self.tap_count)
+        self.curvature = np.append(
+            np.full(observable.sum(), 0.0 if program.minimises_level else 2.0), 0.0
+        )
+        self.slope = np.append(np.zeros(observable.sum()), float(program.minimises_level))
 
-    def peaks(self, multiplier: Floats) -> Floats:
-        """Each group's price."""
-        peaks = np.zeros(len(self.limits.bound))
-        np.maximum.at(peaks, self.group, abs(multiplier))
-        return peaks
+    def standard_form(self) -> StandardForm:
+        """The program as a QP in (v, s, t). In these coordinates it has no equalities."""
+        hessian = sp.diags_array(self.curvature)
+        return self.program.standard_form(hessian, sp.csr_array(self.c), self.g)
+
+    def prices(self, multiplier: Floats) -> Floats:
+        """Each group's price, which is the largest magnitude among its outputs' multipliers."""
+        prices = np.zeros(len(self.program.bound))
+        np.maximum.at(prices, self.group, abs(multiplier))
+        return prices
 
     def gap(self, x: Floats, multiplier: Floats) -> float:
-        """The objective's relative excess over the dual function; infinite if x breaks a limit."""
-        limits, v = self.limits, x[:-1]
+        """The relative duality gap of x and a multiplier; infinite if x violates a bound."""
+        program, v = self.program, x[:-1]
         outputs = self.g + self.c @ v
-        if limits.broken(outputs.reshape(-1, self.length)).any():
+        if program.violated(outputs.reshape(-1, self.tap_count)).any():
             return np.inf
-        if not self.elastic:
-            push = self.c.T @ multiplier
-            floor = multiplier @ self.g - push @ push / 4 - self.peaks(multiplier) @ limits.bound
-            return float((v @ v - floor) / (1 + v @ v))
+        if not program.minimises_level:
+            slope = self.c.T @ multiplier
+            dual_value = (
+                multiplier @ self.g - slope @ slope / 4 - self.prices(multiplier) @ program.bound
+            )
+            return float((v @ v - dual_value) / (1 + v @ v))
         multiplier = multiplier - self.c @ np.linalg.lstsq(self.c, multiplier)[0]
-        peaks, stretchy = self.peaks(multiplier), limits.elastic > 0
-        floor = (multiplier @ self.g - peaks @ limits.bound) / (peaks @ limits.elastic or 1)
-        over = np.bincount(self.group, abs(outputs)) - limits.bound
-        level = (over[stretchy] / limits.elastic[stretchy]).max()
-        return float((level - max(floor, 0)) / max(level, 1e-2))
+        prices, elastic = self.prices(multiplier), program.elastic > 0
+        dual_value = (multiplier @ self.g - prices @ program.bound) / (
+            prices @ program.elastic or 1
+        )
+        over = np.bincount(self.group, abs(outputs)) - program.bound
+        level = (over[elastic] / program.elastic[elastic]).max()
+        return float((level - max(dual_value, 0)) / max(level, 1e-2))
 
     def polish(self, x: Floats, multiplier: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """Ever better points from a rough one, by the proximal method of multipliers.
+        """Yield ever more accurate (x, multiplier), by the proximal method of multipliers.
 
-        Each Newton step solves exactly for the zeros, signs and active groups at its start.
+        Each Newton step is exact for the zeros, signs and active groups at its starting point.
         """
         x = np.append(x[:-1], max(x[-1], 1e-3))
         for penalty in _PENALTIES:
@@ -91,8 +105,8 @@ class CondensedColumn:
         self, x: Floats, centre: Floats, shift: Floats, penalty: float
     ) -> tuple[float, Floats, Floats, Floats]:
         """The augmented Lagrangian, its gradient, the active constraints' rows and multipliers."""
-        limits, point = self.limits, self.g + self.c @ x[:-1] + shift
-        radius = limits.bound + limits.elastic * x[-1]
+        program, point = self.program, self.g + self.c @ x[:-1] + shift
+        radius = program.bound + program.elastic * x[-1]
         if (radius <= 0).any():
             return np.inf, x, x, x
         # Projection on a group's ℓ1 ball cuts its threshold off every magnitude.
@@ -102,15 +116,15 @@ class CondensedColumn:
             sums = np.cumsum(np.sort(abs(point[inside]))[::-1])
             threshold[k] = ((sums - radius[k]) / np.arange(1, len(sums) + 1)).max()
             signs = np.sign(point) * (inside & (abs(point) >= threshold[k]))
-            rows.append(np.append(signs @ self.c, -limits.elastic[k]) / np.linalg.norm(signs))
+            rows.append(np.append(signs @ self.c, -program.elastic[k]) / np.linalg.norm(signs))
         cut = threshold[self.group]
         outside, zeros = point.clip(-cut, cut), self.c[abs(point) < cut]
         near = 1e-3 / penalty * (x - centre)
         value = x @ (self.curvature * x / 2 + self.slope) + near @ (x - centre) / 2
-        linear_term = np.append(outside @ self.c, -threshold @ limits.elastic)
+        penalty_slope = np.append(outside @ self.c, -threshold @ program.elastic)
         return (
             float(value + penalty * outside @ outside / 2),
-            self.curvature * x + self.slope + near + penalty * linear_term,
+            self.curvature * x + self.slope + near + penalty * penalty_slope,
             np.vstack([np.pad(zeros, ((0, 0), (0, 1))), *rows]),
             penalty * outside,
         )

@@ -33,6 +33,7 @@ Extension = Callable[[Column], Any]
 
 
 def describe(columns: LocalColumns, column: int, taps: cp.Expression) -> Column:
+    """The `Column` that the user's function is given, with `taps` as its (entries, T + 1)."""
     stacked = columns.stacked
     count, index = stacked.part.sizes["x"], int(stacked.columns.ids[columns.index[column]])
     signals = stacked.rows.ids[columns.signal[slice(*columns.start[column : column + 2])]]
@@ -64,6 +65,7 @@ def additions(extension: Extension, column: Column) -> tuple[list[cp.Constraint]
 
 
 def _flaw(item: Any) -> str | None:
+    """Why an item that the user's function returned cannot be used; None if it can."""
     if not isinstance(item, cp.Constraint | cp.Expression):
         return f"a {type(item).__name__}, which is neither a cvxpy constraint nor a cost"
     if item.parameters():

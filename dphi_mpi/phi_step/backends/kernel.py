@@ -13,16 +13,19 @@ from dphi_mpi.problem.arrays import Floats, Ints
 
 
 def _pool(size: int) -> Floats:
-    """Memory that starts on a cache line, so that no load of lanes straddles two."""
+    """Memory that starts on a 64-byte boundary, so that no vector load spans two cache blocks."""
     memory = np.empty(size + WIDTH)
     return memory[-memory.ctypes.data % (8 * WIDTH) // 8 :][:size]
 
 
 class KernelBackend:
+    """The `Backend` that solves WIDTH columns at a time with `kernels.bounded`."""
+
     def __init__(self, columns: LocalColumns) -> None:
         self._columns, self._pool = columns, _pool(0)
 
     def solve(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
+        """Fill in `solutions` at the positions `which` of the batch. Collective."""
         columns, limits = self._columns, batch.limits
         tolerance = columns.stacked.settings.solver.tolerance
         groups = np.diff(limits.group_start)[which]
@@ -37,10 +40,13 @@ class KernelBackend:
                 left = left[done:]
 
     def projector(self, outputs: Outputs) -> KernelProjector:
+        """ADMM's column update for these outputs, on all of the rank's columns."""
         return KernelProjector(self._columns, outputs, np.arange(self._columns.count))
 
 
 class KernelProjector:
+    """The `Projector` of `kernels.projector`, on the `listed` columns."""
+
     def __init__(self, columns: LocalColumns, outputs: Outputs, listed: Ints) -> None:
         self._data, self._operator, self._packed = columns.data, outputs.operator, False
         members = listed[columns.batches(listed)]
@@ -50,6 +56,7 @@ class KernelProjector:
         self._plan = plan._replace(kept=_pool(kept), spare=_pool(spare))
 
     def factorise(self, scale: Floats, weight: Floats) -> None:
+        """Set the quadratic part: `scale` per column, and `weight` as (output rows, T + 1)."""
         factorise_batches(self._data, self._operator, self._plan, scale, weight, self._packed)
         self._packed = True
 
@@ -60,6 +67,7 @@ class KernelProjector:
         cost: Floats | None = None,
         taps: Floats | None = None,
     ) -> None:
+        """Write the minimiser's y to `outputs`, and its H2 `cost` and `taps` if given."""
         cost, taps = (
             np.zeros(0) if cost is None else cost,
             linear_term[:0] if taps is None else taps,
@@ -67,6 +75,6 @@ class KernelProjector:
         project_batches(self._data, self._plan, linear_term, 1.0, outputs, cost, taps)
 
     def direction(self, linear_term: Floats, outputs: Floats, cost: Floats | None = None) -> None:
-        """`project` on the differences between achievable columns."""
+        """As `project`, but over the differences between achievable columns."""
         cost = np.zeros(0) if cost is None else cost
         project_batches(self._data, self._plan, linear_term, 0.0, outputs, cost, linear_term[:0])

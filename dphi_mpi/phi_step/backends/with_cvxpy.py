@@ -1,6 +1,7 @@
-"""cvxpy, on Clarabel, as the solver of a column.
+"""cvxpy, on Clarabel, as the solver of a column. Only this back end takes a user's extension.
 
-A column's program is compiled once. All that changes from step to step is a parameter.
+Compiling a cvxpy problem takes far longer than solving it. So each column is compiled once, and the
+data of each `ColumnProgram` enter as the values of parameters.
 """
 
 from __future__ import annotations
@@ -13,23 +14,19 @@ import numpy as np
 
 from dphi_mpi.network.failure import together
 from dphi_mpi.phi_step.backends.extension import Extension, additions, describe
-from dphi_mpi.phi_step.backends.library import (
-    ColumnLimits,
-    LibraryBackend,
-    Refuted,
-    Solution,
-    Subspace,
-)
+from dphi_mpi.phi_step.backends.library import LibraryBackend, Refuted
+from dphi_mpi.phi_step.backends.program import ColumnProgram, Solution
+from dphi_mpi.phi_step.backends.subspace import Subspace
 from dphi_mpi.phi_step.columns import LocalColumns, Outputs
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.status import InputError
 
-_TIE_BREAK = 1e-7  # the weight of the costs beside a level
-_AIMS = 3
+_TIE_BREAK = 1e-7  # the weight of the costs when the objective is a level
+_ATTEMPTS = 3  # solves of one column, each with the bounds tightened by twice the last excess
 
 
 class _Model(Subspace):
-    """A column's variables, with the user's additions."""
+    """A `Subspace` with its cvxpy variable z, and the user's `own` constraints and cost on it."""
 
     def __init__(self, columns: LocalColumns, column: int, extension: Extension | None) -> None:
         super().__init__(columns, column)
@@ -37,7 +34,7 @@ class _Model(Subspace):
         self.unit = self.cost(self.nearest(np.zeros(self.size))) or 1.0  # near the least H2 cost
         self.own: list[cp.Constraint] = []
         self.own_cost: Any = 0.0
-        self.programs: dict[int, _Bounded] = {}
+        self.compiled: dict[int, _CompiledProgram] = {}
         if self.size == 0:
             return
         self.z = cp.Variable(self.size)
@@ -45,95 +42,107 @@ class _Model(Subspace):
         if extension is not None:
             taps = cp.reshape(self.basis @ self.z, (-1, columns.tap_count), order="C")
             self.own, self.own_cost = additions(extension, describe(columns, column, taps))
-        achievable = [self.dynamics @ self.z == self.reduced.impulse] if self.dynamics.nnz else []
+        achievable = [self.dynamics @ self.z == self.impulse] if self.dynamics.nnz else []
         self.constraints = achievable + self.own
 
 
-def _solve(program: cp.Problem, gap: float, reuse: bool = False) -> str:
-    """Where Clarabel stalls short of these tolerances, it must still have met the reduced ones."""
-    aims = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": 1e-10}
+def _solve(problem: cp.Problem, gap: float, reuse: bool = False) -> str:
+    """Solve to this duality gap, and return cvxpy's status.
+
+    A solve that stalls counts as optimal only if it has met the looser tolerances in `least`.
+    """
+    wanted = {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": 1e-10}
     least = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7, "tol_infeas_rel": 1e-8}
-    options = aims | {f"reduced_{name}": value for name, value in least.items()}
+    options = wanted | {f"reduced_{name}": value for name, value in least.items()}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:
-            program.solve(cp.CLARABEL, enforce_dpp=True, warm_start=reuse, max_threads=1, **options)
+            problem.solve(cp.CLARABEL, enforce_dpp=True, warm_start=reuse, max_threads=1, **options)
         except cp.SolverError:
             return cp.SOLVER_ERROR
-    return cp.OPTIMAL if program.status == cp.OPTIMAL_INACCURATE else program.status
+    return cp.OPTIMAL if problem.status == cp.OPTIMAL_INACCURATE else problem.status
 
 
-class _Bounded:
-    """Any request on a column: a row that is not imposed has weight 0, and a group to itself."""
+class _CompiledProgram:
+    """Every `ColumnProgram` on one column's outputs, as a single cvxpy problem with parameters.
+
+    Programs differ in which rows they bound and how they group them, so `member[k, i]` is 1 if row
+    i is in group k. A row that is not bounded has weight 0, and a group to itself.
+    """
 
     def __init__(self, model: _Model, outputs: Outputs) -> None:
-        self.model, self.outputs, self.seen = model, outputs, model.outputs(outputs)
-        self.shape = rows, _ = (
-            self.seen.shape[0] // model.reduced.tap_count,
-            model.reduced.tap_count,
-        )
+        self.model, self.outputs, self.to_outputs = model, outputs, model.output_matrix(outputs)
+        self.shape = rows, _ = (self.to_outputs.shape[0] // model.tap_count, model.tap_count)
         self.scale, level = cp.Parameter(nonneg=True), cp.Variable(nonneg=True)
-        self.limits = []
+        self.inequalities = []
         if rows:
             self.weight, self.member = cp.Parameter((rows, 1)), cp.Parameter((rows, rows))
             self.bound, self.elastic = cp.Parameter(rows), cp.Parameter(rows)
-            g = cp.multiply(self.weight, cp.reshape(self.seen @ model.z, self.shape, order="C"))
+            g = cp.multiply(
+                self.weight, cp.reshape(self.to_outputs @ model.z, self.shape, order="C")
+            )
             size, total = cp.Variable(self.shape), cp.Variable(rows)
             within = self.member @ total <= self.bound + level * self.elastic
-            self.limits = [g <= size, -g <= size, within, total == cp.sum(size, axis=1)]
+            self.inequalities = [g <= size, -g <= size, within, total == cp.sum(size, axis=1)]
         costs = self.scale * model.h2 + self.scale * model.own_cost / model.variance
-        self.program = cp.Problem(cp.Minimize(costs + level), model.constraints + self.limits)
+        self.problem = cp.Problem(cp.Minimize(costs + level), model.constraints + self.inequalities)
 
-    def _impose(self, limits: ColumnLimits, bound: Floats) -> None:
+    def _impose(self, program: ColumnProgram, bound: Floats) -> None:
+        """Set the parameters to a program's weights and groups, with these bounds."""
         rows, groups = self.shape[0], len(bound)
         weight, group = np.zeros(rows), np.full(rows, -1)
-        weight[limits.row], group[limits.row] = limits.weight, limits.group
-        group[group < 0] = groups + np.arange(rows - len(limits.row))
+        weight[program.row], group[program.row] = program.weight, program.group
+        group[group < 0] = groups + np.arange(rows - len(program.row))
         self.weight.value = weight[:, None]
         self.member.value = (np.arange(rows)[:, None] == group).astype(float)
         self.bound.value = np.r_[bound, np.ones(rows - groups)]
-        self.elastic.value = np.r_[limits.elastic, np.zeros(rows - groups)]
+        self.elastic.value = np.r_[program.elastic, np.zeros(rows - groups)]
 
-    def solve(self, limits: ColumnLimits, tolerance: float) -> Solution | None:
-        model, bound, elastic = self.model, limits.bound, limits.elastic.any()
+    def solve(self, program: ColumnProgram, tolerance: float) -> Solution | None:
+        """The optimum, or None. Raises `Refuted` if the user's constraints make it infeasible."""
+        model, bound, elastic = self.model, program.bound, program.minimises_level
         self.scale.value = (_TIE_BREAK if elastic else 1.0) / model.unit
-        for aim in range(_AIMS):
-            if self.limits:
-                self._impose(limits, bound)
-            status = _solve(self.program, min(tolerance, 1e-9))
-            if status == cp.INFEASIBLE and model.own and aim == 0:
+        for attempt in range(_ATTEMPTS):
+            if self.inequalities:
+                self._impose(program, bound)
+            status = _solve(self.problem, min(tolerance, 1e-9))
+            if status == cp.INFEASIBLE and model.own and attempt == 0:
                 raise Refuted
             if status != cp.OPTIMAL:
                 return None
             z = model.nearest(model.z.value)
-            weighted = limits.weight[:, None] * (self.seen @ z).reshape(self.shape)[limits.row]
+            weighted = (
+                program.weight[:, None] * (self.to_outputs @ z).reshape(self.shape)[program.row]
+            )
             if len(bound) == 0:
                 model.unit = model.cost(z) or 1.0
                 return Solution(z, 0.0, bound, weighted)
-            if not limits.broken(weighted).any():
-                above, below, within = (limit.dual_value for limit in self.limits[:3])
+            if not program.violated(weighted).any():
+                above, below, within = (each.dual_value for each in self.inequalities[:3])
                 unit = 1.0 if elastic else model.unit
-                price, multiplier = unit * within[: len(bound)], unit * (above - below)[limits.row]
+                price, multiplier = unit * within[: len(bound)], unit * (above - below)[program.row]
                 return Solution(z, tolerance, price, multiplier)
-            bound = bound - 2 * limits.excess(weighted).clip(min=0)
+            bound = bound - 2 * program.excess(weighted).clip(min=0)
         return None
 
 
 class _Projection:
+    """A `Projection` by cvxpy, which includes the user's constraints and cost."""
+
     def __init__(self, model: _Model, outputs: Outputs) -> None:
-        self.space, self.seen = model, model.outputs(outputs)
+        self.space, self.to_outputs = model, model.output_matrix(outputs)
         if model.size == 0:
             return
         self._scale, self._own_scale = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
-        self._push = cp.Parameter(model.size)
-        cost = self._scale * model.h2 + self._own_scale * model.own_cost - self._push @ model.z
-        if self.seen.shape[0]:
-            self._root = cp.Parameter(self.seen.shape[0])
-            cost = cost + cp.sum_squares(cp.multiply(self._root, self.seen @ model.z))
-        self._program = cp.Problem(cp.Minimize(cost), model.constraints)
+        self._linear = cp.Parameter(model.size)
+        cost = self._scale * model.h2 + self._own_scale * model.own_cost - self._linear @ model.z
+        if self.to_outputs.shape[0]:
+            self._root = cp.Parameter(self.to_outputs.shape[0])
+            cost = cost + cp.sum_squares(cp.multiply(self._root, self.to_outputs @ model.z))
+        self._problem = cp.Problem(cp.Minimize(cost), model.constraints)
 
     def factorise(self, scale: float, weight: Floats) -> None:
-        diagonal = scale * self.space.hessian.diagonal() + self.seen.power(2).T @ weight
+        diagonal = scale * self.space.hessian.diagonal() + self.to_outputs.power(2).T @ weight
         self._unit, self._fresh = float(np.median(diagonal)) or 1.0, True
         self._scale.value, self._own_scale.value = scale / 2 / self._unit, 1 / self._unit
         if len(weight):
@@ -141,14 +150,16 @@ class _Projection:
 
     def solve(self, linear_term: Floats) -> Floats:
         if np.isfinite(linear_term).all():
-            self._push.value = self.seen.T @ linear_term / self._unit
+            self._linear.value = self.to_outputs.T @ linear_term / self._unit
             reuse, self._fresh = not self._fresh, False
-            if _solve(self._program, 1e-12, reuse) == cp.OPTIMAL:
+            if _solve(self._problem, 1e-12, reuse) == cp.OPTIMAL:
                 return self.space.z.value
         return np.full(self.space.size, np.nan)
 
 
 class CvxpyBackend(LibraryBackend):
+    """The back end `cvxpy`. It calls the user's extension once for each column. Collective."""
+
     def __init__(self, columns: LocalColumns, extension: Extension | None) -> None:
         super().__init__(columns)
         self._models: list[_Model] = []
@@ -167,18 +178,21 @@ class CvxpyBackend(LibraryBackend):
                 raise refusal
 
     def space(self, column: int) -> _Model:
+        """The column's model, which is kept along with its compiled problems."""
         return self._models[column]
 
-    def cheapest(self, space: Subspace, outputs: Outputs, limits: ColumnLimits) -> Solution | None:
-        model = self._models[space.column]
+    def solve_column(self, program: ColumnProgram) -> Solution | None:
+        """The optimum with the user's additions, or None. It may raise `Refuted`."""
+        model, outputs = self._models[program.space.column], program.outputs
         if model.size == 0:
-            no_taps = np.zeros((len(limits.row), model.reduced.tap_count))
-            return Solution(np.zeros(0), 0.0, np.zeros(len(limits.bound)), no_taps)
-        if id(outputs) not in model.programs:  # a program holds on to its outputs
-            model.programs[id(outputs)] = _Bounded(model, outputs)
-        return model.programs[id(outputs)].solve(limits, self.tolerance)
+            no_taps = np.zeros((len(program.row), model.tap_count))
+            return Solution(np.zeros(0), 0.0, np.zeros(len(program.bound)), no_taps)
+        if id(outputs) not in model.compiled:  # it keeps `outputs` alive, so the id is unique
+            model.compiled[id(outputs)] = _CompiledProgram(model, outputs)
+        return model.compiled[id(outputs)].solve(program, self.tolerance)
 
     def projection(self, space: Subspace, outputs: Outputs) -> _Projection:
+        """One column's part of `projector`, compiled once for these outputs."""
         key = (space.column, id(outputs))
         if key not in self._projections:
             self._projections[key] = outputs, _Projection(self._models[space.column], outputs)
