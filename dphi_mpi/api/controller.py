@@ -12,13 +12,12 @@ from dphi_mpi.api.job import joined
 from dphi_mpi.control.realisation import Agent
 from dphi_mpi.control.state_space import state_space
 from dphi_mpi.control.trajectory import gathered
+from dphi_mpi.export.python_control import to_control
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
-
-MOST_DENSE_STATES = 10_000  # 800 MB
 
 
 class Controller:
@@ -46,7 +45,7 @@ class Controller:
         taps: Callable[[Any], list[Sparse]],
     ) -> None:
         self._agent, self._comm, self._taps = Agent(part, design, comm), comm, taps
-        measured, actuated = self._agent.wiring.measured, self._agent.wiring.actuated
+        measured, actuated = self._agent.realisation.measured, self._agent.realisation.actuated
         self._sizes = part.sizes[measured], part.sizes[actuated]
         self.sensors: Ints = part.ids[measured][part.owned(measured)]
         self.actuators: Ints = part.ids[actuated][part.owned(actuated)]
@@ -72,7 +71,7 @@ class Controller:
 
     def state_space(self) -> tuple[Sparse, Sparse, Sparse, Sparse]:
         """Sparse (A, B, C, D) such that ξ⁺ = A ξ + B y and u = C ξ + D y, from ξ = 0."""
-        return state_space(self._agent.wiring, self._taps)
+        return state_space(self._agent.realisation, self._taps)
 
     def to_control(self, dt: float | bool = True) -> Any:
         """The controller as a discrete python-control system from y to u.
@@ -81,22 +80,7 @@ class Controller:
         `control.feedback(plant, controller, sign=+1)`. With `dt=True` it takes the sample time
         of any system that it is joined to.
         """
-        try:
-            import control
-        except ImportError as error:
-            raise ImportError("to_control needs python-control: pip install control") from error
-        matrices = self.state_space()
-        if (order := matrices[0].shape[0]) > MOST_DENSE_STATES:
-            raise InputError(
-                f"this controller has {order:,} states, and python-control's matrices are dense;"
-                f" past {MOST_DENSE_STATES:,}, use state_space(), which is sparse, or step()"
-            )
-        return control.ss(
-            *(matrix.toarray() for matrix in matrices),
-            dt,
-            inputs=[f"y[{index}]" for index in range(self._sizes[0])],
-            outputs=[f"u[{index}]" for index in range(self._sizes[1])],
-        )
+        return to_control(self.state_space, dt)
 
     def __repr__(self) -> str:
         return f"Controller(measurements={self._sizes[0]}, inputs={self._sizes[1]})"

@@ -16,9 +16,9 @@ import numpy as np
 from dphi_mpi.api.controller import Controller
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import PathLike
+from dphi_mpi.containment.taps import KIND, Entries, block_taps
 from dphi_mpi.control.scenario import Delta, Disturbance, Scenario
 from dphi_mpi.control.simulation import Simulation
-from dphi_mpi.control.taps import KIND, Entries, block_taps
 from dphi_mpi.control.trajectory import Trajectory, gathered, record
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import all_or_none, together

@@ -14,9 +14,9 @@ def command(
 ) -> None:
     """Write a controller's taps and scaling as plain arrays, for NumPy, MATLAB or Octave."""
     from dphi_mpi.cli.verify import stored_design
+    from dphi_mpi.export.formats import export
     from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.network.environment import launched
-    from dphi_mpi.results.export import export
 
     if (launch := launched()) and launch.rank > 0:
         return

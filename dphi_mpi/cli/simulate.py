@@ -69,7 +69,7 @@ def command(
     table = _table(simulation, design.beta) if speaks else None
     trajectory = record(simulation, signals=out is not None, watch=table)
     if speaks:
-        print(f"\n{_conclusion(trajectory, part.problem.settings.horizon)}")
+        print(f"\n{_conclusion(trajectory, simulation.loop.duration)}")
     with together(comm):
         if out is not None and speaks:
             _write(out, trajectory)
@@ -109,7 +109,7 @@ def _banner(simulation: Simulation, beta: float) -> list[str]:
     return [f"disturbance  {disturbance}", f"Δ            {delta}"]
 
 
-def _conclusion(trajectory: Trajectory, horizon: int) -> str:
+def _conclusion(trajectory: Trajectory, duration: int) -> str:
     """What was seen. A simulation that has not diverged proves nothing, so it claims nothing."""
     peaks = trajectory.peak_x
     last, peak = len(peaks) - 1, peaks.max()
@@ -118,7 +118,7 @@ def _conclusion(trajectory: Trajectory, horizon: int) -> str:
     quiet = int((peaks > 1e-6 * peak).nonzero()[0].max(initial=-1)) + 1
     if 0 < quiet <= last:
         return f"Died out: |x| peaked at {peak:.4g}, and is a millionth of that from step {quiet}."
-    if (half := len(peaks) // 2) <= horizon:
+    if (half := len(peaks) // 2) < duration:
         return f"Too short to tell: |x| reached {peak:.4g}, in less than two horizons."
     if peak > 2 * peaks[:half].max():
         growth = peak / peaks[:half].max()

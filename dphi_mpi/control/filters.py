@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.control.taps import Entries
+from dphi_mpi.containment.taps import Entries
 from dphi_mpi.network.communicator import Communicator, Operation
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, Ints, entry_rows, offsets

@@ -7,13 +7,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from dphi_mpi.containment.closed_loop import ClosedLoop
 from dphi_mpi.control.filters import Signal
-from dphi_mpi.control.taps import Entries, loop_terms
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem import draws
 from dphi_mpi.problem.arrays import Bools, Floats, Ints
-from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 
 Perturbation: TypeAlias = Callable[[Floats, int], Floats]  # owned z and the step, to owned q
@@ -42,9 +40,11 @@ class WorstCase:
     grow without bound if gain · ρ(M) > 1.
     """
 
-    def __init__(self, part: LocalProblem, design: Design, comm: Communicator, gain: float) -> None:
+    def __init__(
+        self, part: LocalProblem, loop: ClosedLoop, comm: Communicator, gain: float
+    ) -> None:
         self._comm, self._gain = comm, gain
-        row, column, taps = _whole_entries(part, design, comm)
+        row, column, taps = loop.uncertainty_taps()
         self._rows = Signal(part, comm, "z", row)
         self._columns = Signal(part, comm, "z", column)
         self._negative = taps < -ROUNDING * abs(taps).max(axis=1, keepdims=True)
@@ -86,17 +86,3 @@ class WorstCase:
             np.maximum.at(largest, target.slots, source.spread(values)[source.slots])
             values = target.collect(largest, "max")
         return values
-
-
-def _whole_entries(part: LocalProblem, design: Design, comm: Communicator) -> Entries:
-    """The non-zero entries of G to which this rank adds, with the other ranks' terms added in."""
-    lags = part.problem.settings.horizon + 1
-    row, column, taps = Entries.joined(loop_terms(part, design), lags).summed()
-    channel = part.ids["z"]
-    keys = channel[row] * part.sizes["z"] + channel[column]
-    halo = Halo(comm, keys, part.owners("z")[column])
-    total = np.zeros((halo.size, lags))
-    total[halo.index] = taps
-    taps = halo.spread(halo.collect(total))[halo.index]
-    kept = taps.any(axis=1)
-    return Entries(row[kept], column[kept], taps[kept])

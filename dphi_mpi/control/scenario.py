@@ -70,9 +70,9 @@ class Scenario:
             raise InputError("size: the margin is unlimited, so give Δ's size, not a fraction")
         return (DEFAULT_FRACTION if self.fraction is None else self.fraction) / beta
 
-    def length(self, settings: Settings) -> int:
+    def length(self, duration: int) -> int:
         """The number of steps: by default, enough horizons to show what this scenario is for."""
         if self.steps is not None:
             return self.steps
         brief = self.disturbance == "impulse" and self.delta == "none"
-        return (settings.horizon + 1) * (2 if brief else 200 if self.delta == "worst" else 20)
+        return duration * (2 if brief else 200 if self.delta == "worst" else 20)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dphi_mpi.containment.closed_loop import closed_loop
 from dphi_mpi.control import perturbation
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.control.realisation import Agent
@@ -45,12 +46,13 @@ class Simulation:
         settings = part.problem.settings
         scenario.check(settings)
         self.part, self.comm, self.scenario = part, comm, scenario
-        self.steps = scenario.length(settings)
+        self.loop = closed_loop(part, design, comm)
+        self.steps = scenario.length(self.loop.duration)
         self.size = scenario.delta_size(design.beta)
         self.node = self._hit_node()
         self.diverged = False
         self.agent = Agent(part, design, comm)
-        self._delta = self._perturbation(design)
+        self._delta = self._perturbation()
         self._sensed = settings.feedback != "state"
         self._actuated = settings.feedback != "full-control"
         names = ["A", "Hx", "Ew"] + ["C", "Ev"] * self._sensed + ["B", "Hu"] * self._actuated
@@ -77,7 +79,7 @@ class Simulation:
             with np.errstate(over="ignore", invalid="ignore"):
                 u, z, q, following = self._advance(x, z, step)
             peak_x, peak_u = self.comm.reduce([_peak(x), _peak(u)], "max").tolist()
-            if step <= self.part.problem.settings.horizon:
+            if step < self.loop.duration:
                 scale = max(scale, peak_x)
             self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * scale
             yield Sample(x, u, z, q, peak_x, peak_u)
@@ -131,12 +133,12 @@ class Simulation:
             raise InputError(f"node: the plant has no node {wanted}; it has {lowest} to {highest}")
         return wanted
 
-    def _perturbation(self, design: Design) -> perturbation.Perturbation:
+    def _perturbation(self) -> perturbation.Perturbation:
         kind, gain = self.scenario.delta, self.size
         if self.part.problem.settings.uncertainty.criterion == "nu":
             gain /= self.part.sizes["z"]  # ν measures the sum of the channels' gains
         if kind == "worst":
-            return perturbation.WorstCase(self.part, design, self.comm, gain)
+            return perturbation.WorstCase(self.part, self.loop, self.comm, gain)
         if kind == "none":
             return lambda z, step: np.zeros_like(z)
         build = perturbation.constant if kind == "constant" else perturbation.varying

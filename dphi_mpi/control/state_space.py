@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import scipy.sparse as sp
 
-from dphi_mpi.control.realisation import Path, Wiring
+from dphi_mpi.control.realisation import BlockFilter, Realisation
 from dphi_mpi.problem.arrays import Sparse, identity, sparse
 
 
 def state_space(
-    wiring: Wiring, taps: Callable[[str], list[Sparse]]
+    realisation: Realisation, taps: Callable[[str], list[Sparse]]
 ) -> tuple[Sparse, Sparse, Sparse, Sparse]:
     """A, B, C and D of the controller from y to u, given each block's taps 0 to T.
 
@@ -20,28 +20,38 @@ def state_space(
     response = taps("xw")
     states = response[0].shape[0]
 
-    def lags(path: Path | None) -> list[Sparse]:
-        if path is None:
+    def lags(block_filter: BlockFilter | None) -> list[Sparse]:
+        if block_filter is None:
             return [identity(states)]
-        return [path.sign * tap for tap in taps(path.block)[path.first :]]
+        return [block_filter.sign * tap for tap in taps(block_filter.block)[block_filter.first :]]
 
-    intake, drive, echo = lags(wiring.intake), lags(wiring.drive), lags(wiring.echo)
-    inputs, measurements = drive[0].shape[0], intake[0].shape[1]
-    direct = lags(wiring.direct) if wiring.direct else [sp.csr_array((inputs, measurements))]
-    inner_size = states * max(len(echo), len(drive) - 1)
-    outer_size = measurements * (max(len(intake), len(direct)) - 1)
+    measurement, actuation, prediction = (
+        lags(realisation.measurement),
+        lags(realisation.actuation),
+        lags(realisation.prediction),
+    )
+    inputs, measurements = actuation[0].shape[0], measurement[0].shape[1]
+    direct = (
+        lags(realisation.direct) if realisation.direct else [sp.csr_array((inputs, measurements))]
+    )
+    internal_size = states * max(len(prediction), len(actuation) - 1)
+    measured_size = measurements * (max(len(measurement), len(direct)) - 1)
 
-    inner = sp.hstack([-_row(echo, states, inner_size), _row(intake[1:], states, outer_size)])
-    past = sp.hstack([_row(drive[1:], inputs, inner_size), _row(direct[1:], inputs, outer_size)])
-    shift = sp.block_diag([_band(inner_size, states), _band(outer_size, measurements)])
-    size = inner_size + outer_size
-    newest_inner = _stacked(states, 0, inner_size, size)
-    newest_outer = _stacked(measurements, inner_size, outer_size, size)
+    internal = sp.hstack(
+        [-_row(prediction, states, internal_size), _row(measurement[1:], states, measured_size)]
+    )
+    past = sp.hstack(
+        [_row(actuation[1:], inputs, internal_size), _row(direct[1:], inputs, measured_size)]
+    )
+    shift = sp.block_diag([_band(internal_size, states), _band(measured_size, measurements)])
+    size = internal_size + measured_size
+    newest_internal = _stacked(states, 0, internal_size, size)
+    newest_measured = _stacked(measurements, internal_size, measured_size, size)
     return (
-        sparse(shift + newest_inner @ inner),
-        sparse(newest_inner @ intake[0] + newest_outer),
-        sparse(drive[0] @ inner + past),
-        sparse(drive[0] @ intake[0] + direct[0]),
+        sparse(shift + newest_internal @ internal),
+        sparse(newest_internal @ measurement[0] + newest_measured),
+        sparse(actuation[0] @ internal + past),
+        sparse(actuation[0] @ measurement[0] + direct[0]),
     )
 
 

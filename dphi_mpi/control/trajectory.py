@@ -42,7 +42,7 @@ def record(
     simulation: Simulation, *, signals: bool, watch: Callable[[Sample], None] | None = None
 ) -> Trajectory:
     """Run a simulation. Every rank gets the whole record, gathered after the last step."""
-    kinds = ("x", simulation.agent.wiring.actuated, "z", "z")
+    kinds = ("x", simulation.agent.realisation.actuated, "z", "z")
     sizes = [simulation.part.sizes[kind] if signals else 0 for kind in kinds]
     if simulation.steps * sum(sizes) > MOST_RECORDED:
         raise InputError(

@@ -11,16 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from dphi_mpi.report.analysis import RunAnalysis
 from dphi_mpi.report.style import COLOURS, CRITERIA, INK, MARKERS, MUTED, panels, whole_ticks
-from dphi_mpi.report.survey import Survey
 
 NORMS = {"h2": "H2 cost", "l1": "L1 cost", "linf": "L∞ cost", "max": "largest-entry cost"}
 LONGEST_NAME = 40  # characters in a legend
 
-Drawn = list[tuple[Survey, dict[str, Any]]]  # runs, each with the look of its line
+Drawn = list[tuple[RunAnalysis, dict[str, Any]]]  # runs, each with the look of its line
 
 
-def trade_off(figure: Figure, runs: Sequence[Survey]) -> None:
+def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
     """One panel per criterion and norm, since their margins and costs cannot be compared."""
     groups = _grouped(runs, lambda run: (run.criterion, run.norm))
     for axes, group in zip(panels(figure, len(groups)), groups, strict=True):
@@ -49,7 +49,7 @@ def trade_off(figure: Figure, runs: Sequence[Survey]) -> None:
     _legend(figure, runs)
 
 
-def convergence(figure: Figure, runs: Sequence[Survey]) -> None:
+def convergence(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
     groups = _grouped(runs, lambda run: run.criterion)
     for axes, group in zip(panels(figure, len(groups)), groups, strict=True):
         for run, look in group:
@@ -73,7 +73,7 @@ def _look(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": marker}
 
 
-def _grouped(runs: Sequence[Survey], key: Callable[[Survey], Hashable]) -> list[Drawn]:
+def _grouped(runs: Sequence[RunAnalysis], key: Callable[[RunAnalysis], Hashable]) -> list[Drawn]:
     groups: dict[Hashable, Drawn] = defaultdict(list)
     for index, run in enumerate(runs):
         groups[key(run)].append((run, _look(index)))
@@ -97,7 +97,7 @@ def _level(axes: Axes, value: float, label: str, colour: str, upright: bool = Fa
     )
 
 
-def _legend(figure: Figure, runs: Sequence[Survey]) -> None:
+def _legend(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
     if len(runs) == 1:
         return
     names = [

@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from dphi_mpi.problem.arrays import Bools, Floats
+from dphi_mpi.report.impulse_map import ImpulseMap
+from dphi_mpi.report.node_weights import NodeWeights
 from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, panels, whole_ticks
-from dphi_mpi.report.survey import Containment, Limits
 
 MOST_BARS = 60  # past this many, bars merge into an outline
 MOST_NODES = 150  # that are shown one by one
@@ -22,7 +23,7 @@ LISTED = 10  # nodes in the ranking
 FAINTEST = 1e-4  # of the impulse
 
 
-def heat_map(figure: Figure, response: Containment) -> None:
+def heat_map(figure: Figure, response: ImpulseMap) -> None:
     figure.set_figheight(2.7)
     _, *controlled = response.panels.values()
     top = max(10.0, *(panel.max() for panel in controlled))
@@ -55,44 +56,44 @@ def heat_map(figure: Figure, response: Containment) -> None:
     figure.colorbar(image, ax=grid, label="magnitude", extend="both", pad=0.015, aspect=18)
 
 
-def limiting_nodes(figure: Figure, limits: Limits) -> None:
+def limiting_nodes(figure: Figure, weights: NodeWeights) -> None:
     figure.set_figheight(2.9)
     along, ranking = figure.subplots(1, 2, width_ratios=[2.3, 1])
-    named = np.isin(limits.labels, limits.named)
-    (_each_node if len(named) <= MOST_NODES else _sorted_nodes)(along, limits, named)
+    named = np.isin(weights.labels, weights.named)
+    (_each_node if len(named) <= MOST_NODES else _sorted_nodes)(along, weights, named)
     along.yaxis.set_major_formatter(PercentFormatter(1))
     along.set(title="All nodes", ylabel="weight in the worst feedback", ylim=(0, 1.04))
 
-    top = limits.heaviest(LISTED)
+    top = weights.heaviest(LISTED)
     ranking.barh(
-        np.arange(len(top)), limits.weight[top], 0.7, color=np.where(named[top], RED, BLUE)
+        np.arange(len(top)), weights.weight[top], 0.7, color=np.where(named[top], RED, BLUE)
     )
-    ranking.set_yticks(np.arange(len(top)), [f"node {label}" for label in limits.labels[top]])
+    ranking.set_yticks(np.arange(len(top)), [f"node {label}" for label in weights.labels[top]])
     ranking.set(title="The heaviest", xlim=(0, 1.04), ylim=(LISTED - 0.4, -0.6))
     ranking.xaxis.set_major_formatter(PercentFormatter(1))
     ranking.grid(axis="y", visible=False)
 
 
-def _each_node(axes: Axes, limits: Limits, named: Bools) -> None:
+def _each_node(axes: Axes, weights: NodeWeights, named: Bools) -> None:
     count = len(named)
-    axes.bar(np.arange(count), limits.weight, 0.75, color=np.where(named, RED, BLUE))
+    axes.bar(np.arange(count), weights.weight, 0.75, color=np.where(named, RED, BLUE))
     whole_ticks(axes.xaxis, 10)
     axes.xaxis.set_major_formatter(
-        lambda at, _: str(limits.labels[int(at)]) if 0 <= at < count else ""
+        lambda at, _: str(weights.labels[int(at)]) if 0 <= at < count else ""
     )
     axes.set(xlabel="node", xlim=(-0.6, count - 0.4))
     axes.grid(axis="x", visible=False)
 
 
-def _sorted_nodes(axes: Axes, limits: Limits, named: Bools) -> None:
+def _sorted_nodes(axes: Axes, weights: NodeWeights, named: Bools) -> None:
     """How many nodes matter. A few hundred points trace the curve at any size."""
-    order = limits.heaviest(len(named))
+    order = weights.heaviest(len(named))
     places = np.unique(np.geomspace(1, len(order), 600).round().astype(int))
-    weight = limits.weight[order[places - 1]]
+    weight = weights.weight[order[places - 1]]
     axes.fill_between(places, weight, step="mid", color=BLUE, alpha=0.15, linewidth=0)
     axes.step(places, weight, where="mid", color=BLUE)
     marked = np.flatnonzero(named[order])
-    axes.plot(marked + 1, limits.weight[order[marked]], "o", color=RED, clip_on=False)
+    axes.plot(marked + 1, weights.weight[order[marked]], "o", color=RED, clip_on=False)
     axes.set(xscale="log", xlim=(1, len(order)), xlabel="nodes, the heaviest first")
     axes.xaxis.set_major_formatter("{x:,.0f}")
 

@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.report import curves, details
+from dphi_mpi.report.analysis import RunAnalysis, analyse
 from dphi_mpi.report.style import CRITERIA, png
-from dphi_mpi.report.survey import Survey, survey
 from dphi_mpi.results.store import open_result
 from dphi_mpi.results.verdict import verdict
 
@@ -28,7 +28,7 @@ _OUR_FIGURE = re.compile(r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ran
 
 
 @dataclass(frozen=True)
-class Shown:
+class PageFigure:
     """A figure on the page."""
 
     file: str
@@ -52,7 +52,7 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
     page = out or (folders[0] if len(folders) == 1 else Path())
     if page.suffix.lower() not in (".html", ".htm"):
         page /= "report.html"
-    text, figures = render([read_survey(folder) for folder in folders])
+    text, figures = render([read_analysis(folder) for folder in folders])
     try:
         figure_folder(page).mkdir(parents=True, exist_ok=True)
         for old in figure_folder(page).iterdir():
@@ -70,18 +70,18 @@ def figure_folder(page: Path) -> Path:
     return page.with_name(page.stem + "-figures")
 
 
-def read_survey(folder: Path) -> Survey:
+def read_analysis(folder: Path) -> RunAnalysis:
     stored = open_result(folder)
     name = str(folder).encode(errors="replace").decode() if folder.name else folder.resolve().name
     if stored.summary["beta"] is None:
-        return Survey(name, stored.summary)
+        return RunAnalysis(name, stored.summary)
     part = stored.part(Communicator())
     design = stored.design(part)
     assert design is not None
-    return survey(name, stored.summary, part, design)
+    return analyse(name, stored.summary, part, design)
 
 
-def render(runs: Sequence[Survey]) -> tuple[str, list[Shown]]:
+def render(runs: Sequence[RunAnalysis]) -> tuple[str, list[PageFigure]]:
     """The page's text, and the figures in it."""
     shared = list(_comparisons([run for run in runs if run.summary["beta"]]))  # a finite margin
     sections = [
@@ -101,16 +101,18 @@ def render(runs: Sequence[Survey]) -> tuple[str, list[Shown]]:
     return text.lstrip(), shared + [shown for each in sections for shown in each["figures"]]
 
 
-def _shown(name: str, title: str, caption: str, draw: Callable[..., None], data: Any) -> Shown:
+def _page_figure(
+    name: str, title: str, caption: str, draw: Callable[..., None], data: Any
+) -> PageFigure:
     def drawing(figure: Figure) -> None:
         draw(figure, data)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page has the name in full
-        return Shown(name + ".png", title, caption, png(drawing))
+        return PageFigure(name + ".png", title, caption, png(drawing))
 
 
-def _comparisons(runs: Sequence[Survey]) -> Iterator[Shown]:
+def _comparisons(runs: Sequence[RunAnalysis]) -> Iterator[PageFigure]:
     if not runs:
         return
     caption = "Each point is an iteration, and the circle marks the controller that was kept."
@@ -122,12 +124,12 @@ def _comparisons(runs: Sequence[Survey]) -> Iterator[Shown]:
         )
     if len({run.criterion for run in runs}) > 1:
         caption += " Each criterion measures Δ in its own way: compare within a panel only."
-    yield _shown("trade-off", "Cost against margin", caption, curves.trade_off, runs)
+    yield _page_figure("trade-off", "Cost against margin", caption, curves.trade_off, runs)
     caption = "The loop is stable for every Δ smaller than 1/β, so lower is better."
-    yield _shown("beta", "β per iteration", caption, curves.convergence, runs)
+    yield _page_figure("beta", "β per iteration", caption, curves.convergence, runs)
 
 
-def _section(run: Survey, prefix: str) -> dict[str, Any]:
+def _section(run: RunAnalysis, prefix: str) -> dict[str, Any]:
     summary, sentences = run.summary, verdict(run.summary)
     config = {"config": summary["config"], "versions": summary["versions"]}
     return {
@@ -142,7 +144,7 @@ def _section(run: Survey, prefix: str) -> dict[str, Any]:
     }
 
 
-def _facts(run: Survey) -> dict[str, str | None]:
+def _facts(run: RunAnalysis) -> dict[str, str | None]:
     summary = run.summary
 
     def number(key: str, rounding: str, digits: int = 4) -> str | None:
@@ -166,25 +168,32 @@ def _facts(run: Survey) -> dict[str, str | None]:
     }
 
 
-def _details(run: Survey, prefix: str) -> Iterator[Shown]:
-    if response := run.containment:
+def _details(run: RunAnalysis, prefix: str) -> Iterator[PageFigure]:
+    if response := run.impulse_map:
         caption = (
             f"A unit impulse hits every state of node {response.node}. Each cell is the largest"
             " magnitude at that distance and step. The dashed line is the controller's locality"
-            " and horizon: outside it the response is zero."
+            " and horizon"
         )
-        title = "A disturbance is contained"
-        yield _shown(prefix + "containment", title, caption, details.heat_map, response)
-    if (limits := run.limits) and limits.weight.any():
+        if response.confined:
+            title = "A disturbance is contained"
+            caption += ": outside it the response is zero."
+        else:
+            title = "The response to a disturbance"
+            caption += ". The response may continue outside it."
+        yield _page_figure(prefix + "containment", title, caption, details.heat_map, response)
+    if (weights := run.node_weights) and weights.weight.any():
         caption = (
             "How much of the strongest feedback from Δ back to Δ passes through each node, under"
             " this controller. The margin is most sensitive to the uncertainty at the heavy nodes:"
-            f" {(limits.weight > 0.5).sum():,} of {len(limits.weight):,} weigh more than 50%."
+            f" {(weights.weight > 0.5).sum():,} of {len(weights.weight):,} weigh more than 50%."
         )
-        if limits.named:
+        if weights.named:
             caption += " The nodes that the verdict names are orange."
         title = "The nodes that limit the margin"
-        yield _shown(prefix + "limiting-nodes", title, caption, details.limiting_nodes, limits)
+        yield _page_figure(
+            prefix + "limiting-nodes", title, caption, details.limiting_nodes, weights
+        )
     traffic = run.summary["traffic"]
     if any(rank["seconds"] for rank in traffic):
         caption = "One rank did all the work, so nothing was sent."
@@ -194,4 +203,4 @@ def _details(run: Survey, prefix: str) -> Iterator[Shown]:
                 " neighbours. The exchange phase includes waiting for slower ranks."
             )
         title = "Time and traffic per rank"
-        yield _shown(prefix + "ranks", title, caption, details.rank_work, traffic)
+        yield _page_figure(prefix + "ranks", title, caption, details.rank_work, traffic)

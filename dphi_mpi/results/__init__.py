@@ -1,1 +1,1 @@
-"""Result folders: store, export, verify."""
+"""Result folders: store and verify."""

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import dphi_mpi as dphi
-from dphi_mpi.api import controller as module
+from dphi_mpi.export import python_control
 from tests.control.loops import FEEDBACKS, chain
 
 
@@ -71,6 +71,6 @@ def test_a_bad_measurement_leaves_the_controller_as_it_was(result, bad):
 def test_what_cannot_be_given_is_explained(result, monkeypatch):
     with pytest.raises(dphi.InputError, match="has xw, uw, not 'uv'"):
         result.taps("uv")
-    monkeypatch.setattr(module, "MOST_DENSE_STATES", 100)
+    monkeypatch.setattr(python_control, "MOST_DENSE_STATES", 100)
     with pytest.raises(dphi.InputError, match=r"120 states.*state_space"):
         result.controller().to_control()

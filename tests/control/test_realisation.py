@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dphi_mpi.control.realisation import WIRING, Agent
+from dphi_mpi.control.realisation import REALISATIONS, Agent
 from dphi_mpi.control.state_space import state_space
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import sparse
@@ -21,8 +21,8 @@ def plant_of(loop):
 
 
 def matrices_of(loop):
-    wiring = WIRING[loop.problem.settings.feedback]
-    found = state_space(wiring, lambda block: [sparse(tap) for tap in loop.block(block)])
+    realisation = REALISATIONS[loop.problem.settings.feedback]
+    found = state_space(realisation, lambda block: [sparse(tap) for tap in loop.block(block)])
     return [matrix.toarray() for matrix in found]
 
 

@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 import pytest
 
+from dphi_mpi.containment.closed_loop import closed_loop
 from dphi_mpi.control import trajectory
-from dphi_mpi.control.taps import Entries, loop_terms
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem import draws
 from dphi_mpi.problem.status import InputError
@@ -66,7 +66,7 @@ def test_delta_meets_the_loop_that_was_certified(shape):
     assert abs(run.q).max() > 1e-3
     assert np.allclose(run.z, expected, atol=1e-7)
 
-    terms = Entries.joined(loop_terms(*loop.on(Communicator())), len(taps))
+    terms = closed_loop(*loop.on(Communicator()), Communicator()).uncertainty_taps()
     assert np.allclose([tap.toarray() for tap in terms.matrices(taps.shape[1:])], taps)
 
 

@@ -11,11 +11,11 @@ import pytest
 import scipy.sparse as sp
 from scipy.io import loadmat, savemat
 
+from dphi_mpi.export import matlab
+from dphi_mpi.export.formats import export
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.status import InputError
-from dphi_mpi.results import export as export_module
-from dphi_mpi.results.export import export
 from tests.against_central import plants
 from tests.results.dense import Dense
 
@@ -80,7 +80,7 @@ def test_only_an_export_is_replaced(tmp_path, suffix):
 
 def test_a_failed_export_names_its_cause_and_leaves_nothing(tmp_path, monkeypatch):
     problem, _, design = random_design()
-    monkeypatch.setattr(export_module, "_MAT_BYTES", 100)
+    monkeypatch.setattr(matlab, "_MAT_BYTES", 100)
     for name, cause in [("k.csv", "must end in"), ("no/k.npz", "be written"), ("k.mat", "2 GB")]:
         with pytest.raises(InputError, match=cause):
             export(problem, design, tmp_path / name)

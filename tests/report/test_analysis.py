@@ -1,12 +1,22 @@
 import numpy as np
 import pytest
 
+from dphi_mpi.containment.closed_loop import closed_loop
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import sparse
 from dphi_mpi.problem.model import Dynamics, Problem
+from dphi_mpi.report.impulse_map import impulse_map
+from dphi_mpi.report.node_weights import path_weights, scaled_magnitude
 from dphi_mpi.report.reference import reference
-from dphi_mpi.report.survey import containment, path_weights, scaled_magnitude
 from tests.control.loops import FEEDBACKS, chain, paper_ring, solved
+
+
+def closed(loop):
+    return closed_loop(*loop.on(Communicator()), Communicator())
+
+
+def scaled_of(loop):
+    return scaled_magnitude(closed(loop).magnitude(), loop.scaling)
 
 
 @pytest.mark.parametrize(("criterion", "beta"), [("nu", 3.3973), ("l1", 9.7700)])
@@ -33,7 +43,7 @@ def test_a_plant_that_cannot_be_stabilised_has_no_reference():
 def test_the_magnitude_is_the_central_models(feedback, coupled):
     loop = chain(feedback, coupled=coupled)
     expected = loop.scaling[:, None] * loop.magnitude / loop.scaling
-    assert np.allclose(scaled_magnitude(*loop.on(Communicator())).toarray(), expected)
+    assert np.allclose(scaled_of(loop).toarray(), expected)
 
 
 def test_the_l1_weights_are_the_sensitivities_of_the_radius():
@@ -42,7 +52,7 @@ def test_the_l1_weights_are_the_sensitivities_of_the_radius():
         abs(np.linalg.eigvals(loop.magnitude * (1 + step * unit))).max() - loop.radius
         for unit in np.eye(10)
     ]
-    weights = path_weights(scaled_magnitude(*loop.on(Communicator())), "l1")
+    weights = path_weights(scaled_of(loop), "l1")
     assert np.allclose(weights, changes / max(changes), atol=0.02)
 
 
@@ -53,9 +63,9 @@ def test_the_nu_weights_mark_the_heaviest_cycle_and_not_the_largest_entry():
     assert np.allclose(weights, [0, 1, 1, 1, 0], atol=1e-3)
 
 
-def test_the_heat_map_is_the_simulated_response_along_the_line():
+def test_the_heat_map_is_the_simulated_response_along_the_chain():
     loop = chain("output")
-    response, run = containment(*loop.on(Communicator()), 6), loop.simulate(node=106, steps=10)
+    response, run = impulse_map(loop.problem, closed(loop), 6), loop.simulate(node=106, steps=10)
     assert response.distance.tolist() == list(range(-5, 6))
     expected = abs(run.x).reshape(10, 12, 2).max(axis=2).T[1:]
     loose, held, effort = response.panels.values()
@@ -69,6 +79,6 @@ def test_the_heat_map_of_a_hub_counts_hops_outwards():
     a[0, 1:] = a[1:, 0] = 0.3
     plant = Dynamics(sparse(a), sparse(np.eye(5)), sparse(np.eye(5)), np.arange(5))
     loop = solved(plant, horizon=3, locality={"hops": 1}, uncertainty={"criterion": "nu"})
-    response = containment(*loop.on(Communicator()), 2)
+    response = impulse_map(loop.problem, closed(loop), 2)
     assert response.distance.tolist() == [0, 1, 2]
     assert response.panels["State, with this controller"].any(axis=1).tolist() == [1, 1, 0]

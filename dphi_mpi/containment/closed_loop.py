@@ -1,0 +1,64 @@
+"""What the true closed loop of a design does, whatever its kind of containment.
+
+A design stores the taps of Φ, from which the controller is built. Whether Φ is also the response
+of the closed loop depends on the kind of containment. The simulator and the report therefore ask
+a `ClosedLoop`, and never read the response from the taps themselves.
+
+This module, and those that it imports, must not import numba: `dphi simulate` and `dphi report`
+run no compiled kernel, and would only start more slowly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from dphi_mpi.containment.exact_loop import ExactLoop
+from dphi_mpi.containment.taps import Entries
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem.arrays import Floats, Ints, Sparse
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.local_problem import LocalProblem
+
+
+class ClosedLoop(Protocol):
+    """The plant under a design's controller, without the uncertainty Δ.
+
+    G is its transfer matrix from Δ's output q to Δ's input z, with taps G(0), G(1), … Its
+    magnitude matrix is M = Σₚ |G(p)|, entry by entry. All indices are those of the `LocalProblem`.
+    """
+
+    @property
+    def duration(self) -> int:
+        """The number of steps that an impulse response lasts, from step 0. The same on all ranks.
+
+        If the loop is not `confined`, it is the number after which the response is negligible.
+        """
+
+    @property
+    def confined(self) -> bool:
+        """Whether the response is exactly zero outside the locality's hops and the horizon."""
+
+    def uncertainty_taps(self) -> Entries:
+        """This rank's non-zero entries of G, with `duration` taps each. Collective.
+
+        Every entry is on at least one rank, and complete on each rank that has it.
+        """
+
+    def magnitude(self) -> Sparse:
+        """M, channels by channels. It needs the whole problem on one rank."""
+
+    def impulse_response(
+        self, node: int, observed: Mapping[str, Ints], steps: int
+    ) -> dict[str, Floats]:
+        """The response to w(0) = 1 on every state of a node.
+
+        `observed` holds the ascending indices of the states ("x") and inputs ("u") to return. The
+        result has an array of shape (indices, steps) for each, but no "u" under full control. It
+        needs the whole problem on one rank.
+        """
+
+
+def closed_loop(part: LocalProblem, design: Design, comm: Communicator) -> ClosedLoop:
+    """The closed loop of a design. This is the one place that picks the kind of containment."""
+    return ExactLoop(part, design, comm)

@@ -1,0 +1,73 @@
+"""A design's stored taps, one block of Φ at a time.
+
+Φ maps the disturbance w and the sensor noise v to the state x and the input u. Its blocks are
+named by output and then input: "xw", "uw", "xv" and "uv". Tap p is the coefficient of z⁻ᵖ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, sparse
+from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.problem.local_problem import LocalProblem
+
+KIND = {"x": "x", "w": "x", "u": "u", "v": "v"}  # the index set of each signal of Φ
+
+
+class Entries(NamedTuple):
+    """Some entries of a matrix of finite impulse response (FIR) filters, in coordinate form."""
+
+    row: Ints
+    column: Ints
+    taps: Floats  # (entries, lags)
+
+    @classmethod
+    def joined(cls, parts: Iterable[Entries], lags: int) -> Entries:
+        """The entries of all `parts` in turn. There may be no parts, so `lags` gives the width."""
+        none = cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, lags)))
+        return cls(*(np.concatenate(field) for field in zip(none, *parts, strict=True)))
+
+    def where(self, keep: Bools) -> Entries:
+        """The entries for which `keep` is true."""
+        return Entries(self.row[keep], self.column[keep], self.taps[keep])
+
+    def matrices(self, shape: tuple[int, int]) -> list[Sparse]:
+        """One sparse matrix per lag."""
+        return [sparse(sp.coo_array((tap, (self.row, self.column)), shape)) for tap in self.taps.T]
+
+    def summed(self) -> Entries:
+        """The same matrix with repeated entries added up, sorted by row and then by column."""
+        width = self.column.max(initial=0) + 1
+        keys, slot = np.unique(self.row * width + self.column, return_inverse=True)
+        count = len(slot)
+        merge = sp.csr_array((np.ones(count), (slot, np.arange(count))), (len(keys), count))
+        return Entries(keys // width, keys % width, merge @ self.taps)
+
+
+def select_block(piece: Piece, block: str, states: int) -> Entries:
+    """The entries of a piece that lie in one block, in that block's global indices.
+
+    `states` is the number of states of the whole plant, which is where Φ's blocks meet.
+    """
+    lower, right = block[0] == "u", block[1] == "v"
+    inside = ((piece.row >= states) == lower) & ((piece.column >= states) == right)
+    row, column, taps = Entries(*piece).where(inside)
+    return Entries(row - states * lower, column - states * right, taps)
+
+
+def block_entries(part: LocalProblem, piece: Piece, block: str) -> Entries:
+    """The entries of a piece that lie in one block, in the local indices of `part`."""
+    row, column, taps = select_block(piece, block, part.sizes["x"])
+    rows, columns = (part.ids[KIND[signal]] for signal in block)
+    return Entries(np.searchsorted(rows, row), np.searchsorted(columns, column), taps)
+
+
+def block_taps(part: LocalProblem, design: Design, block: str) -> Entries:
+    """All of this rank's entries of one block, in the local indices of `part`."""
+    lags = part.problem.settings.horizon + 1
+    return Entries.joined((block_entries(part, piece, block) for piece in design.pieces()), lags)

@@ -1,0 +1,35 @@
+"""The arrays of a whole design, which every file format holds."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dphi_mpi.containment.taps import Entries, select_block
+from dphi_mpi.problem.arrays import Ints
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.model import Problem
+
+
+def block_pieces(problem: Problem, design: Design, block: str) -> Iterator[Entries]:
+    """The entries of one block of Φ, a piece at a time.
+
+    The first piece is empty, so that even a design without entries can be concatenated.
+    """
+    yield Entries.joined([], problem.settings.horizon + 1)
+    for piece in design.pieces():
+        yield select_block(piece, block, len(problem.node_of["x"]))
+
+
+def block_indices(problem: Problem, design: Design, block: str) -> tuple[Ints, Ints]:
+    """The row and the column of each entry of a block, from 0, in the order of `block_pieces`."""
+    places = [(piece.row, piece.column) for piece in block_pieces(problem, design, block)]
+    rows, columns = zip(*places, strict=True)
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+def figures(design: Design) -> dict[str, Any]:
+    """The diagonal of the scaling D, β and the cost, under their exported names."""
+    return {"d": design.scaling, "beta": design.beta, "cost": design.cost}

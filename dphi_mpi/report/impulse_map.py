@@ -1,0 +1,70 @@
+"""The data of the heat map: how an impulse at one node spreads over distance and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dphi_mpi.containment.closed_loop import ClosedLoop
+from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.hops import each_alone, shells
+from dphi_mpi.problem.model import Problem
+
+BEYOND = 3  # how many hops past the locality, and steps past the response's end, are shown
+
+
+@dataclass(frozen=True)
+class ImpulseMap:
+    """The response to a unit impulse at a node: the largest magnitude at each distance and step."""
+
+    node: int  # its label
+    hops: int  # the controller's locality
+    horizon: int
+    confined: bool  # whether the response is exactly zero outside those two
+    distance: Ints  # of each row, in hops; signed where the nodes form a chain
+    panels: dict[str, Floats]  # by title, the open loop first; each (distances, steps)
+
+
+def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
+    """The response to an impulse on every state of a node, in open loop and in closed loop."""
+    steps = loop.duration + BEYOND
+    near, distance = _neighbourhood(problem, node)
+    rows = np.arange(distance.min(), distance.max() + 1)
+    row_of = np.full(problem.nodes, -1)
+    row_of[near] = distance - rows[0]
+    shown = {kind: np.flatnonzero(row_of[problem.node_of[kind]] >= 0) for kind in "xu"}
+
+    def by_distance(kind: str, signals: Floats) -> Floats:
+        largest = np.zeros((len(rows), steps))
+        size = np.nan_to_num(abs(signals), nan=np.inf)
+        np.maximum.at(largest, row_of[problem.node_of[kind][shown[kind]]], size)
+        return largest
+
+    x, open_loop = (problem.node_of["x"] == node).astype(float), np.zeros((len(shown["x"]), steps))
+    for step in range(1, steps):
+        open_loop[:, step], x = x[shown["x"]], problem.matrices["A"] @ x
+    panels = {"State, without control": by_distance("x", open_loop)}
+    titles = {"x": "State, with this controller", "u": "Input"}
+    for kind, signals in loop.impulse_response(node, shown, steps).items():
+        panels[titles[kind]] = by_distance(kind, signals)
+    label, settings = int(problem.labels[node]), problem.settings
+    return ImpulseMap(label, settings.locality.hops, settings.horizon, loop.confined, rows, panels)
+
+
+def _neighbourhood(problem: Problem, node: int) -> tuple[Ints, Ints]:
+    """The nodes near one, and their hops from it. Along a chain, one side counts as negative."""
+    graph, limit = problem.graph, min(problem.settings.locality.hops, problem.nodes) + BEYOND
+    layers = [
+        np.sort(shell.indices)
+        for shell in shells(graph, each_alone(np.array([node]), problem.nodes), limit)
+    ]
+    near = np.concatenate(layers)
+    hops = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+    is_chain = np.diff(graph.indptr)[near].max() <= 3  # itself and two neighbours
+    if is_chain and (hops == 1).sum() == 2:
+        hops[1], last = -1, near[1]
+        for place in range(3, len(near)):
+            if graph[last, near[place]] and hops[place] == 1 - hops.min():
+                hops[place], last = -hops[place], near[place]
+    return near, hops
