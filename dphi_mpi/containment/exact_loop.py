@@ -39,7 +39,7 @@ class ExactLoop:
         total = np.zeros((halo.size, self.duration))
         total[halo.index] = taps
         taps = halo.spread(halo.collect(total))[halo.index]
-        return Entries(row, column, taps).where(taps.any(axis=1))
+        return Entries(row, column, taps).where(np.asarray(taps.any(axis=1)))
 
     def magnitude(self) -> Sparse:
         """M = Σₚ |G(p)|, formed a piece at a time so that the taps need not fit in memory.

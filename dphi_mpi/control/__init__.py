@@ -1,1 +1,1 @@
-"""The controller as a running system, and its simulation."""
+"""The controller as a running system, and its simulation in closed loop."""

@@ -1,4 +1,4 @@
-"""Matrices and FIR filters that map the ranks' own signals to their own signals."""
+"""Distributed matrices and FIR filters: each rank passes and gets only its own signals."""
 
 from __future__ import annotations
 
@@ -14,7 +14,11 @@ from dphi_mpi.problem.model import SHAPES
 
 
 class Signal:
-    """This rank's own x, u, v or z, followed by those of its neighbours' that it uses."""
+    """The layout of x, u, v or z on one rank: its own entries, then its neighbours' that it uses.
+
+    `kind` names the signal, and `used` lists local indices, with repeats. `slots` is the position
+    of each of those in the layout, and `keys` is the global index at each position.
+    """
 
     def __init__(self, part: LocalProblem, comm: Communicator, kind: str, used: Ints) -> None:
         named = np.union1d(part.owned(kind), used)
@@ -22,28 +26,29 @@ class Signal:
         self.owned, self.size = self._halo.owned, self._halo.size
         self.keys: Ints = self._halo.keys
         self.slots: Ints = self._halo.index[np.searchsorted(named, used)]  # of each used one
-        self._travels = comm.any(self.size > self.owned)
+        self._has_ghosts = comm.any(self.size > self.owned)
 
     def spread(self, own: Floats) -> Floats:
-        """The value of every slot, given the owned ones."""
-        if not self._travels:
+        """The value of every slot, given the owned ones. Collective."""
+        if not self._has_ghosts:
             return own
         values = np.empty(self.size)
         values[: self.owned] = own
         return self._halo.spread(values)
 
     def collect(self, values: Floats, operation: Operation = "sum") -> Floats:
-        """The owned values, combined with what the neighbours hold for them."""
-        if not self._travels:
+        """The owned values, combined with what the neighbours hold for them. Collective."""
+        if not self._has_ghosts:
             return values
         return self._halo.collect(values, operation)[: self.owned]
 
 
 class Filter:
-    """out(t) = Σk taps[k] in(t − k), where each entry is held by any one rank.
+    """The FIR filter out(t) = Σₖ taps[k] in(t − k). Each entry may be held by any one rank.
 
-    A rank that holds whole columns sends the effect of its own signals to its neighbours; one
-    that holds whole rows listens to theirs. Either way a step takes one exchange.
+    `kinds` names the index sets of the output and the input. A rank that holds whole columns sends
+    the effect of its own signals to its neighbours; one that holds whole rows receives their
+    signals. Either way a step takes one exchange.
     """
 
     def __init__(
@@ -72,10 +77,13 @@ class Filter:
         return cls(part, comm, kinds, entries)
 
     def __call__(self, own: Floats) -> Floats:
+        """Advance one step: this rank's share of out(t), from its share of in(t). Collective."""
         if self._lags > 1:
-            self._past[1:] = self._past[:-1]  # an oldest lag lands where the newest is written
+            # A slot's oldest lag moves to the next slot's newest, which is overwritten below.
+            self._past[1:] = self._past[:-1]
         self._past[:: self._lags] = self._in.spread(own)
         return self._out.collect(self._matrix @ self._past)
 
     def reset(self) -> None:
+        """Set the past inputs to zero."""
         self._past[:] = 0

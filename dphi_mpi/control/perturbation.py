@@ -1,4 +1,4 @@
-"""Diagonal perturbations q = Δ z of a given gain on every channel."""
+"""Diagonal perturbations q = Δ z, with the same gain on every channel (one entry of z and q)."""
 
 from __future__ import annotations
 
@@ -14,30 +14,33 @@ from dphi_mpi.problem import draws
 from dphi_mpi.problem.arrays import Bools, Floats, Ints
 from dphi_mpi.problem.local_problem import LocalProblem
 
-Perturbation: TypeAlias = Callable[[Floats, int], Floats]  # owned z and the step, to owned q
+# Maps this rank's z(t) and the step t to its q(t).
+Perturbation: TypeAlias = Callable[[Floats, int], Floats]
 
-ROUNDING = 1e-9  # below this share of an entry's largest tap, a tap's sign means nothing
+ROUNDING = 1e-9  # a tap below this times its entry's largest is rounding error, and has no sign
 
 
 def constant(channels: Ints, gain: float, seed: int) -> Perturbation:
-    """A fixed error of ±gain on each channel."""
+    """q = ±gain · z, with a random sign per channel that stays fixed. `channels` are global."""
     error = gain * draws.signs(channels, seed, draws.PERTURBATION)
     return lambda z, step: error * z
 
 
 def varying(channels: Ints, gain: float, seed: int) -> Perturbation:
-    """An error of ±gain on each channel, drawn anew at every step."""
+    """q = ±gain · z, with a random sign per channel and step. `channels` are global."""
     return lambda z, step: gain * draws.signs(channels, seed, draws.PERTURBATION, step) * z
 
 
 class WorstCase:
-    """The Δ that shows the L1 condition to be necessary.
+    """The time-varying Δ that shows the L1 condition, gain · ρ(M) < 1, to be necessary.
 
-    Each channel remembers the largest |z| that it has seen, and plays it back times ±gain, so
-    its ℓ∞ gain is `gain`. Over a turn of T + 1 steps the signs follow a row i of G backwards,
-    which drives z_i to gain · Σj M_ij peak_j at the turn's end. Rows that share no channel take
-    the same turn, the longest-waiting first. So the peaks do a power iteration on gain · M, and
-    grow without bound if gain · ρ(M) > 1.
+    G is the closed loop from q to z, and M its magnitude matrix. Channel j outputs ±gain · peakⱼ,
+    where peakⱼ is the largest |zⱼ| so far, so its ℓ∞ gain is `gain`.
+
+    Time is cut into periods as long as G's impulse response. In a period, the signs are those of
+    one row i of G in reverse order, so that zᵢ = gain · Σⱼ Mᵢⱼ peakⱼ at its end. Rows that share no
+    channel are driven in the same period, and those that have waited longest go first. The peaks
+    thus follow a power iteration on gain · M, and grow without bound if gain · ρ(M) > 1.
     """
 
     def __init__(
@@ -55,32 +58,34 @@ class WorstCase:
         self._signs = np.ones((self._rows.owned, self._lags))
 
     def __call__(self, z: Floats, step: int) -> Floats:
-        into_turn = step % self._lags
-        if into_turn == 0:
-            self._plan_turn()
+        """This rank's q at a step, from its z. Collective."""
+        phase = step % self._lags
+        if phase == 0:
+            self._plan_period()
         np.maximum(self._peak, abs(z), out=self._peak)
-        return self._gain * self._signs[:, -1 - into_turn] * self._peak
+        return self._gain * self._signs[:, -1 - phase] * self._peak
 
-    def _plan_turn(self) -> None:
-        served = self._next_rows()
-        self._waited = np.where(served, 0, self._waited + 1)
-        chosen = self._rows.spread(served.astype(float))[self._rows.slots] > 0
+    def _plan_period(self) -> None:
+        """Choose the rows to drive in the next period, and set the channels' signs from them."""
+        selected = self._next_rows()
+        self._waited = np.where(selected, 0, self._waited + 1)
+        chosen = self._rows.spread(selected.astype(float))[self._rows.slots] > 0
         signs = np.ones((self._columns.size, self._lags))
         signs[self._columns.slots[chosen]] = np.where(self._negative[chosen], -1, 1)
         self._signs = self._columns.collect(signs, "min")
 
     def _next_rows(self) -> Bools:
-        """A maximal set of rows that share no channel, by Luby's method."""
+        """A maximal set of rows that share no channel, by Luby's independent set algorithm."""
         priority = self._waited + self._tie_break
-        served, waiting = np.zeros(len(priority), bool), np.ones(len(priority), bool)
+        selected, waiting = np.zeros(len(priority), bool), np.ones(len(priority), bool)
         while self._comm.any(waiting.any()):
-            won = waiting & (priority >= self._largest_rival(priority * waiting))
-            served |= won
-            waiting &= ~won & (self._largest_rival(won.astype(float)) == 0)
-        return served
+            won = waiting & (priority >= self._largest_over_conflicts(priority * waiting))
+            selected |= won
+            waiting &= ~won & (self._largest_over_conflicts(won.astype(float)) == 0)
+        return selected
 
-    def _largest_rival(self, values: Floats) -> Floats:
-        """For each row, the largest of these non-negative values over the rows that it meets."""
+    def _largest_over_conflicts(self, values: Floats) -> Floats:
+        """For each row, the largest of these values ≥ 0 over the rows that share a channel."""
         for source, target in ((self._rows, self._columns), (self._columns, self._rows)):
             largest = np.zeros(target.size)
             np.maximum.at(largest, target.slots, source.spread(values)[source.slots])

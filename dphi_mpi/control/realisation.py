@@ -1,12 +1,16 @@
-"""The internally stable realisation of a design, for each feedback kind.
+"""The internally stable realisation of a design, for each kind of feedback.
 
-All three have one shape, with an internal signal s of the size of the state:
+All three have the same structure of four FIR filters, from the measurement y to the input u, with
+an internal signal s of the size of the state:
 
-    s(t) = (measurement y)(t) − (prediction s)(t − 1)
-    u(t) = (actuation s)(t) + (direct y)(t)
+    s(t) = (y_to_s y)(t) − (prediction s)(t − 1)
+    u(t) = (s_to_u s)(t) + (y_to_u y)(t)
 
-The prediction is always Φxw from tap 2 on. Nothing is inverted and no copy of the plant runs inside,
-so a signal injected anywhere in the loop dies out in finite time, however unstable the plant is.
+The prediction is always Φxw from tap 2 on. Under state feedback it is the state that past
+disturbances explain, so s is the estimate of the latest disturbance.
+
+Nothing is inverted and no copy of the plant runs inside. So under exact containment a signal
+injected anywhere in the loop dies out in finite time, however unstable the plant is.
 """
 
 from __future__ import annotations
@@ -32,36 +36,41 @@ class BlockFilter(NamedTuple):
 
     @property
     def kinds(self) -> str:
+        """The index sets of the filter's output and input, such as "ux" for Φuw."""
         return KIND[self.block[0]] + KIND[self.block[1]]
 
     def apply_to(self, block: Entries) -> Entries:
+        """The filter's entries, given those of its block with taps 0 to T."""
         taps = block.taps[:, self.first :]
         return block._replace(taps=taps if self.sign == 1 else self.sign * taps)
 
 
 class Realisation(NamedTuple):
-    """A missing measurement or actuation is the identity, and a missing direct block_filter is zero."""
+    """Which block of Φ each of the four filters is.
+
+    A missing `y_to_s` or `s_to_u` is the identity, and a missing `y_to_u` is zero.
+    """
 
     measured: str  # the index set of y
-    actuated: str  # and of u
-    measurement: BlockFilter | None
-    actuation: BlockFilter | None
-    direct: BlockFilter | None = None
+    actuated: str  # the index set of u
+    y_to_s: BlockFilter | None
+    s_to_u: BlockFilter | None
+    y_to_u: BlockFilter | None = None
     prediction: BlockFilter = BlockFilter("xw", 2)
 
 
 REALISATIONS = {
-    "state": Realisation("x", "u", measurement=None, actuation=BlockFilter("uw", 1)),
-    "full-control": Realisation("v", "x", measurement=BlockFilter("xv", 1), actuation=None),
+    "state": Realisation("x", "u", y_to_s=None, s_to_u=BlockFilter("uw", 1)),
+    "full-control": Realisation("v", "x", y_to_s=BlockFilter("xv", 1), s_to_u=None),
     # K = Φuv − Φuw Φxw⁻¹ Φxv. Tap 0 of uw is zero: only uv acts within the step.
     "output": Realisation(
-        "v", "u", BlockFilter("xv", 1), BlockFilter("uw", 0, -1.0), direct=BlockFilter("uv", 0)
+        "v", "u", BlockFilter("xv", 1), BlockFilter("uw", 0, -1.0), y_to_u=BlockFilter("uv", 0)
     ),
 }
 
 
 class Agent:
-    """The controllers of one rank's nodes. All ranks step together."""
+    """The part of the controller that runs on one rank's nodes. All ranks must step together."""
 
     def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
         self.realisation = realisation = REALISATIONS[part.problem.settings.feedback]
@@ -73,24 +82,20 @@ class Agent:
             return self._filters[-1]
 
         self._prediction = built(realisation.prediction)
-        self._measurement = built(realisation.measurement) if realisation.measurement else None
-        self._actuation = built(realisation.actuation) if realisation.actuation else None
-        self._direct = built(realisation.direct) if realisation.direct else None
+        self._y_to_s = built(realisation.y_to_s) if realisation.y_to_s else None
+        self._s_to_u = built(realisation.s_to_u) if realisation.s_to_u else None
+        self._y_to_u = built(realisation.y_to_u) if realisation.y_to_u else None
         self._predicted = np.zeros(len(part.owned("x")))
 
     def step(self, measured: Floats, fault: Floats | float = 0.0) -> Floats:
-        """The owned inputs, from the owned measurements. `fault` is added to the signal s."""
-        internal = (
-            (self._measurement(measured) if self._measurement else measured)
-            - self._predicted
-            + fault
-        )
+        """This rank's u(t), from its y(t). `fault` is added to s(t), to test internal stability."""
+        internal = (self._y_to_s(measured) if self._y_to_s else measured) - self._predicted + fault
         self._predicted = self._prediction(internal)
-        action = self._actuation(internal) if self._actuation else internal
-        return action + self._direct(measured) if self._direct else action
+        action = self._s_to_u(internal) if self._s_to_u else internal
+        return action + self._y_to_u(measured) if self._y_to_u else action
 
     def reset(self) -> None:
-        """Forget the past."""
+        """Set every past signal to zero."""
         self._predicted[:] = 0
         for each in self._filters:
             each.reset()

@@ -1,4 +1,4 @@
-"""What a simulation does to the loop."""
+"""The options of a simulation: its disturbance, its perturbation Δ and its length."""
 
 from __future__ import annotations
 
@@ -13,12 +13,22 @@ from dphi_mpi.problem.status import InputError
 Disturbance: TypeAlias = Literal["impulse", "noise"]
 Delta: TypeAlias = Literal["none", "constant", "varying", "worst"]
 
-DEFAULT_FRACTION = 0.95
+DEFAULT_FRACTION = 0.95  # of the margin, for a Δ whose size is not given
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """docs/simulation.md describes each field."""
+    """What to simulate. Bad values raise InputError.
+
+    Attributes:
+        disturbance: a unit impulse on one node at step 0, or white noise on every node.
+        node: the label of the node that the impulse hits; by default the lowest.
+        delta: the kind of Δ; see perturbation.py.
+        size: the size of Δ, in the norm in which the criterion measures the margin 1/β.
+        fraction: the size of Δ as a multiple of the margin, in place of `size`.
+        steps: the number of steps; `length` gives the default.
+        seed: for the noise and for the signs of Δ.
+    """
 
     disturbance: Disturbance = "impulse"
     node: int | None = None
@@ -51,7 +61,7 @@ class Scenario:
             raise InputError("node: says where an impulse hits, but noise hits every node")
 
     def check(self, settings: Settings) -> None:
-        """Refuse what makes no sense for a result."""
+        """Raise InputError if this scenario cannot be run on a result with these settings."""
         uncertainty = settings.uncertainty
         if self.delta == "worst" and (uncertainty.criterion != "l1" or uncertainty.blocks):
             found = "blocks" if uncertainty.blocks else f"criterion {uncertainty.criterion}"
@@ -71,7 +81,11 @@ class Scenario:
         return (DEFAULT_FRACTION if self.fraction is None else self.fraction) / beta
 
     def length(self, duration: int) -> int:
-        """The number of steps: by default, enough horizons to show what this scenario is for."""
+        """The number of steps, given the `duration` of the closed loop's impulse response.
+
+        The default is 2 durations for an impulse alone, 200 for the worst-case Δ, whose effect
+        builds up slowly, and 20 otherwise.
+        """
         if self.steps is not None:
             return self.steps
         brief = self.disturbance == "impulse" and self.delta == "none"

@@ -1,4 +1,4 @@
-"""The closed loop, with each rank as the plant and the controller of its own nodes."""
+"""Simulation of the closed loop. Each rank runs the plant and the controller of its own nodes."""
 
 from __future__ import annotations
 
@@ -20,11 +20,13 @@ from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 
-DIVERGED = 1e6  # times the largest state of the first horizon
+# A simulation has diverged once |x| is this many times its peak over the first steps, as many as
+# the closed loop's impulse response lasts.
+DIVERGED = 1e6
 
 
 class Sample(NamedTuple):
-    """One step. The signals are this rank's own; the peaks are those of the whole network."""
+    """One step: this rank's own signals, and max |x| and max |u| over all ranks."""
 
     x: Floats
     u: Floats
@@ -35,9 +37,16 @@ class Sample(NamedTuple):
 
 
 class Simulation:
-    """x⁺ = A x + B u + w + Ew q,  y = C x + v + Ev q,  z = Hx x + Hu u,  q = Δ z.
+    """The plant, the controller and a perturbation Δ in closed loop. Its calls are collective.
+
+        x⁺ = A x + B u + w + Ew q,   y = C x + v + Ev q,   z = Hx x + Hu u,   q = Δ z
 
     State feedback reads y = x. Under full control u adds to the state itself, and z = Hx x.
+
+    Attributes:
+        loop: what is known of the closed loop without Δ, such as how long its response lasts.
+        steps, size, node: the scenario's values, with defaults filled in.
+        diverged: whether `run` has stopped early, because the state grew too large.
     """
 
     def __init__(
@@ -49,7 +58,7 @@ class Simulation:
         self.loop = closed_loop(part, design, comm)
         self.steps = scenario.length(self.loop.duration)
         self.size = scenario.delta_size(design.beta)
-        self.node = self._hit_node()
+        self.node = self._impulse_node()
         self.diverged = False
         self.agent = Agent(part, design, comm)
         self._delta = self._perturbation()
@@ -72,20 +81,20 @@ class Simulation:
         return self.part.ids[kind][self.part.owned(kind)]
 
     def run(self) -> Iterator[Sample]:
-        """Every step from rest, until the last or until the state has diverged. Run it once."""
+        """Yield each step, from rest to the last step or to divergence. Call it only once."""
         x, z = np.zeros(len(self.owned("x"))), np.zeros(len(self.owned("z")))
-        scale = 0.0
+        early_peak = 0.0
         for step in range(self.steps):
             with np.errstate(over="ignore", invalid="ignore"):
-                u, z, q, following = self._advance(x, z, step)
+                u, z, q, next_x = self._advance(x, z, step)
             peak_x, peak_u = self.comm.reduce([_peak(x), _peak(u)], "max").tolist()
             if step < self.loop.duration:
-                scale = max(scale, peak_x)
-            self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * scale
+                early_peak = max(early_peak, peak_x)
+            self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * early_peak
             yield Sample(x, u, z, q, peak_x, peak_u)
             if self.diverged:
                 return
-            x = following
+            x = next_x
 
     def _advance(
         self, x: Floats, last_z: Floats, step: int
@@ -96,7 +105,7 @@ class Simulation:
         y = apply["C"](x) + v if self._sensed else x
         z = apply["Hx"](x)
         if "Ev" in apply:
-            # With Hu as well, z depends on this very q. Δ then reads z a step late.
+            # With Hu as well, z(t) depends on q(t). Δ then reads z(t − 1), to break that loop.
             q = self._delta(last_z if "Hu" in apply else z, step)
             y = y + apply["Ev"](q)
         u = self.agent.step(y)
@@ -109,7 +118,7 @@ class Simulation:
         return u, z, q, apply["A"](x) + (apply["B"](u) if self._actuated else u) + w
 
     def _disturbances(self, step: int) -> tuple[Floats | float, Floats | float]:
-        """w and v."""
+        """This rank's disturbance w and sensor noise v at a step."""
         if self.scenario.disturbance == "impulse":
             if step > 0:
                 return 0.0, 0.0
@@ -123,7 +132,8 @@ class Simulation:
 
         return drawn("x", draws.DISTURBANCE), drawn("v", draws.NOISE) if self._sensed else 0.0
 
-    def _hit_node(self) -> int:
+    def _impulse_node(self) -> int:
+        """The label of the node that the impulse hits. Raises InputError if there is none such."""
         labels, wanted = self.part.problem.labels, self.scenario.node
         lowest = int(self.comm.min(float(labels.min()) if len(labels) else math.inf))
         if wanted is None:
@@ -146,5 +156,6 @@ class Simulation:
 
 
 def _peak(values: Floats) -> float:
+    """The largest magnitude, with NaN counted as infinite."""
     peak = float(abs(values).max(initial=0))
     return math.inf if math.isnan(peak) else peak

@@ -12,14 +12,14 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Ints
 from dphi_mpi.problem.status import InputError
 
-MOST_RECORDED = 250_000_000  # numbers, which are 2 GB
+MOST_RECORDED = 250_000_000  # numbers in a record, which take 2 GB
 
 
 @dataclass(frozen=True, repr=False)
 class Trajectory:
     """A simulated closed loop, one row per step, from rest.
 
-    `x` and `u` are the states and inputs, and `z` and `q` are what Δ read and what it put out.
+    `x` and `u` are the states and inputs, and `z` and `q` are the input and output of Δ.
     They have no columns if the signals were not kept. `peak_x` and `peak_u` are each step's
     largest magnitudes. `diverged` says that the run was stopped, because the state had grown a
     million times past its peak in the first horizon.
@@ -41,7 +41,10 @@ class Trajectory:
 def record(
     simulation: Simulation, *, signals: bool, watch: Callable[[Sample], None] | None = None
 ) -> Trajectory:
-    """Run a simulation. Every rank gets the whole record, gathered after the last step."""
+    """Run a simulation. Every rank gets the whole record, gathered after the last step.
+
+    Without `signals` only the peaks are kept. `watch` is called with each step as it is made.
+    """
     kinds = ("x", simulation.agent.realisation.actuated, "z", "z")
     sizes = [simulation.part.sizes[kind] if signals else 0 for kind in kinds]
     if simulation.steps * sum(sizes) > MOST_RECORDED:

@@ -35,7 +35,7 @@ def node_weights(problem: Problem, scaled: Sparse, named: list[int]) -> NodeWeig
 
 def scaled_magnitude(magnitude: Sparse, scaling: Floats) -> Sparse:
     """D M D⁻¹, from the magnitude matrix M and the diagonal of D."""
-    scaled = magnitude.copy()
+    scaled = sparse(magnitude)
     scaled.data = scaled.data * scaling[entry_rows(scaled)] / scaling[scaled.indices]
     return scaled
 
