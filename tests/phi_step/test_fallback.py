@@ -86,6 +86,16 @@ def test_the_kernel_and_piqp_agree_on_the_least_level(case, limits):
     assert limited.levels(ours) == pytest.approx(limited.levels(theirs), rel=1e-5, abs=1e-6)
 
 
+def test_the_kernel_and_piqp_agree_on_the_price_of_a_bound():
+    limited = Limited("chain", "their sum")
+    columns, free = limited.columns, limited.free
+    least = limited.levels(by_kernel(columns, limited.elastic))
+    firm = limited.firm((least + limited.levels(free)) / 2)
+    ours, theirs = by_kernel(columns, firm), by_piqp(columns, firm, free.cost)
+    assert (theirs.price > 0.01 * free.cost).all(), "a bound is not active"
+    assert ours.price == pytest.approx(theirs.price, rel=1e-2)
+
+
 def break_kernel(monkeypatch, flaw):
     """Spoil the first bounded column of each call. Returns the list of those spoiled."""
     genuine, spoiled = KernelBackend.solve, []
