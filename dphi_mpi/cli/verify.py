@@ -73,7 +73,7 @@ def _figures(found: Verification, settings: Settings) -> dict[str, str]:
 
 def _false_claims(summary: dict[str, Any], settings: Settings, found: Verification) -> list[str]:
     """What the summary says beyond the design's own figures, and is not so."""
-    from dphi_mpi.results.verify import AGREEMENT
+    from dphi_mpi.problem.tolerances import AGREEMENT
 
     faults, margin = [], summary.get("margin")
     inverse = isinstance(margin, int | float) and abs(margin * summary["beta"] - 1) <= AGREEMENT

@@ -1,1 +1,1 @@
-"""Plants from generators and from files."""
+"""Plants from generators (rings), from MATPOWER cases (power grids) and from matrix files."""

@@ -20,16 +20,19 @@ from dphi_mpi.problem.parsing import located, nearest
 from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
 
-Loaders = dict[str, Callable[[], Any]]
+Loaders = dict[str, Callable[[], Any]]  # for each array's name, the function that reads it
 
 _TABLES = (".csv", ".tsv", ".txt")
-_SINGLE = (*_TABLES, ".mtx", ".npy", ".npz")
+_SINGLE = (*_TABLES, ".mtx", ".npy", ".npz")  # may hold a folder's arrays
 _INDEX_PARTS = {"indices", "indptr", "row", "col", "coords", "offsets"}
 _FORMATS = ".npz, .mat, .npy, .mtx or .csv"
 
 
 class Archive:
-    """The arrays at a path. A field of a MATLAB struct is named `struct.field`."""
+    """The named arrays in a file, or in a folder with one array per file.
+
+    `names` lists them. A field of a MATLAB struct is named `struct.field`.
+    """
 
     def __init__(self, path: Path, limits: Limits) -> None:
         self._path, self._limits = path, limits
@@ -38,7 +41,10 @@ class Archive:
         self.names = list(self._loaders)
 
     def find(self, name: str) -> str | None:
-        """The array of this name; else the only one in another letter case or in a struct."""
+        """The stored name that `name` means, or None.
+
+        That is `name` itself, or else the only one that matches it in a struct or in another case.
+        """
         if name in self.names:
             return name
         for fold in (str, str.lower):
@@ -72,6 +78,7 @@ class Archive:
             return array
 
     def _index(self) -> Loaders:
+        """A loader for each array, chosen by the path's suffix."""
         path, limits, suffix = self._path, self._limits, self._path.suffix.lower()
         if path.is_dir():
             return _folder(path, limits)
@@ -94,6 +101,7 @@ class Archive:
 
 
 def read_data_text(path: Path, limits: Limits) -> str:
+    """The text of a data file, which may be at most `limits.array_gb` in size."""
     return read_text(path, limits.array_gb * 1e9, f"limits.array_gb ({limits.array_gb:g} GB)")
 
 
@@ -108,7 +116,7 @@ def require_room(name: str, size: float, limits: Limits) -> None:
 
 @contextmanager
 def _reading() -> Iterator[None]:
-    """The libraries' readers raise nearly any exception on a damaged file."""
+    """Turn any exception into an InputError: libraries raise all kinds on a damaged file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -125,6 +133,7 @@ def _reading() -> Iterator[None]:
 
 
 def _folder(path: Path, limits: Limits) -> Loaders:
+    """A loader for each data file in a folder, named by the file's stem."""
     files: dict[str, list[Path]] = {}
     for file in sorted(path.iterdir()):
         if file.suffix.lower() in _SINGLE and not file.name.startswith("."):
@@ -140,6 +149,7 @@ def _folder(path: Path, limits: Limits) -> Loaders:
 
 
 def _npy(file: IO[bytes], name: str, limits: Limits) -> Any:
+    """The array in an open .npy file, whose header is checked first. It closes the file."""
     with file:
         npy = np.lib.format
         old = npy.read_magic(file) == (1, 0)
@@ -175,6 +185,7 @@ def _npz(path: Path, limits: Limits) -> Loaders:
 
 
 def _assemble(name: str, loaders: Loaders, limits: Limits) -> Any:
+    """A SciPy sparse array from the loaders of its parts, such as data, indices and indptr."""
     part = {key: load() for key, load in loaders.items()}
     shape = tuple(int(length) for length in part["shape"])
     require_room(name, 8 * max(shape), limits)
@@ -196,5 +207,5 @@ def _assemble(name: str, loaders: Loaders, limits: Limits) -> Any:
 def _matrix_market(path: Path, limits: Limits) -> Any:
     from dphi_mpi.plants.matrix_market import parse_matrix_market
 
-    guard = partial(require_room, path.stem, limits=limits)
-    return parse_matrix_market(read_data_text(path, limits), guard)
+    check_size = partial(require_room, path.stem, limits=limits)
+    return parse_matrix_market(read_data_text(path, limits), check_size)

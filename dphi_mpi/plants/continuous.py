@@ -14,8 +14,8 @@ from dphi_mpi.problem.matrices import position, real_matrix, require_shape
 from dphi_mpi.problem.model import Dynamics
 from dphi_mpi.problem.status import InputError
 
-_LARGE_ERROR = 0.05
-_MOST_RATE = 100  # time constants in one step
+_LARGE_ERROR = 0.05  # a relative error of discretisation above this gets a warning
+_MOST_RATE = 100  # the most time constants of the fastest mode that one step may span
 
 
 def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
@@ -44,12 +44,16 @@ def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
 
 
 def discretised(plant: Dynamics, time_step: float) -> Dynamics:
-    """ẋ = A x + B u by forward Euler, which couples no new nodes. A note gives the error."""
+    """ẋ = A x + B u by forward Euler: x⁺ = (I + time_step A) x + time_step B u.
+
+    Unlike the exact zero-order hold, this couples no new nodes. A note on the plant gives the
+    error.
+    """
     if not 0 < time_step < math.inf:
         raise InputError(f"time_step must be a positive number, not {time_step}")
     a = real_matrix(time_step * plant.a, "time_step · A")
     b = real_matrix(time_step * plant.b, "time_step · B")
-    if (rate := _rate(a)) > _MOST_RATE:
+    if (rate := _spectral_radius_bound(a)) > _MOST_RATE:
         raise InputError(
             f"time_step {time_step:g} spans up to {rate:.2g} time constants of A's fastest mode, "
             f"so the discrete plant would mean nothing; use {0.1 * time_step / rate:.1g} or less"
@@ -65,8 +69,8 @@ def discretised(plant: Dynamics, time_step: float) -> Dynamics:
     return replace(plant, a=sparse(identity(a.shape[0]) + a), b=b, notes=(*plant.notes, note))
 
 
-def _rate(a: Sparse, power: int = 8) -> float:
-    """A bound on the spectral radius that hardly depends on the units of the states."""
+def _spectral_radius_bound(a: Sparse, power: int = 8) -> float:
+    """‖|a|ᵏ‖∞^(1/k) for k = `power`: an upper bound that hardly depends on the states' units."""
     size, growth, rate = abs(a), np.ones(a.shape[0]), 1.0
     for _ in range(power):
         growth = size @ growth
@@ -78,7 +82,10 @@ def _rate(a: Sparse, power: int = 8) -> float:
 
 
 def _step_errors(a: Sparse, b: Sparse) -> tuple[float, float]:
-    """How far I + a and b are from the blocks of exp([[a, b], [0, 0]]), which is never formed."""
+    """The relative errors of Euler's I + a and b, estimated in the 1-norm.
+
+    The exact matrices are blocks of exp([[a, b], [0, 0]]), which is never formed.
+    """
     from scipy.sparse.linalg import LinearOperator, expm_multiply, onenormest
 
     states, size = a.shape[0], sum(b.shape)

@@ -14,14 +14,15 @@ import scipy.sparse as sp
 from dphi_mpi.problem.arrays import Sparse, offsets
 from dphi_mpi.problem.status import InputError
 
-Row = tuple[int, list[str]]  # a line's number and its cells
+Row = tuple[int, list[str]]  # the number of a line of text, and its cells
 
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _TYPOGRAPHY |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 _NUMERIC = re.compile(r"[-+]?([.,]?\d[\d.,' ]*([eE][-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _NO_VALUE = re.compile(r"#[A-Z/0]+[!?]|#?N/A|n/a|NA")  # such as #DIV/0!
 _COMPLEX = re.compile(r"\(?[-+\d.,eE ]*\d[ij]\)?")
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # decimals, or thousands
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be for decimals or thousands
+# For each decimal mark, a number whose thousands are grouped.
 _GROUPED = {
     decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}' ]\d{{3}})+([{decimal}]\d*)?")
     for decimal, group in (".,", ",.")
@@ -40,7 +41,7 @@ def parse_csv(text: str, square: bool = False) -> Sparse:
     declared = re.match(r'"?sep=(.)"?$', text, re.M | re.I)
     separator = declared.group(1) if declared else _separator(text)
     if separator == "," and not declared and not square:
-        _refuse_commas_in_doubt(text)
+        _refuse_ambiguous_commas(text)
     decimal = _decimal_mark(text, separator)
     columns, values, width = [], [], None
     for line, cells in _body(text, separator):
@@ -69,10 +70,12 @@ def _is_comment(line: str) -> bool:
 
 
 def _is_heading(row: Row) -> bool:
+    """Whether a row is a title or a header: no cell is a number or a missing value."""
     return not any(_is_numeric(cell) or _NO_VALUE.fullmatch(cell) for cell in row[1])
 
 
 def _separator(text: str) -> str:
+    """The character between cells, judged from the last line of data."""
     line = re.sub(r'"[^"]*"', "0", _last_line(text)).strip()
     for mark in "\t;|":
         if mark in line:
@@ -82,8 +85,8 @@ def _separator(text: str) -> str:
     return ","
 
 
-def _refuse_commas_in_doubt(text: str) -> None:
-    """One column with decimal commas looks just like two columns of whole numbers."""
+def _refuse_ambiguous_commas(text: str) -> None:
+    """Raise InputError if the text may be one column with decimal commas, or two of integers."""
     lines = [line.strip() for line in text.split("\n") if re.match(r"\s*[-+.\d]", line)]
     if all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in lines):
         for line in lines:
@@ -95,6 +98,7 @@ def _refuse_commas_in_doubt(text: str) -> None:
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
+    """The rows that are not blank or comments, without their trailing empty cells."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for row in reader:
@@ -112,7 +116,7 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _body(text: str, separator: str) -> Iterator[Row]:
-    """The rows of numbers, without the margin or the names to their left."""
+    """The rows of numbers, without the empty columns or the names to their left."""
     rows = dropwhile(_is_heading, _rows(text, separator))
     first = next(rows, None)
     if first is None:
@@ -130,47 +134,48 @@ def _body(text: str, separator: str) -> Iterator[Row]:
             f"line {top} may be a row or the columns' numbers; delete it if it is a header, "
             "or else write its 0 as 0.0"
         )
-    margin = next(k for k, cell in enumerate(head) if cell)
-    margin += head[margin][0].isalpha() and _is_heading((top, [head[margin]]))
+    skipped = next(k for k, cell in enumerate(head) if cell)
+    skipped += head[skipped][0].isalpha() and _is_heading((top, [head[skipped]]))
     for line, cells in chain([first], rows):
-        for above, cell in zip(head[:margin], cells, strict=False):
+        for above, cell in zip(head[:skipped], cells, strict=False):
             if _is_numeric(cell):
-                raise InputError(f"line {top}: {_fault(above)}")
-        yield line, cells[margin:]
+                raise InputError(f"line {top}: {_cell_error(above)}")
+        yield line, cells[skipped:]
 
 
 def _decimal_mark(text: str, separator: str) -> str:
-    """The point, unless the file shows that it is the comma."""
+    """The file's decimal mark: a point, unless its numbers show that it is a comma."""
     if "," not in text or (separator == "," and '"' not in text):
         return "."
-    proof: dict[str, Row] = {}
-    doubt = None
+    evidence: dict[str, Row] = {}
+    ambiguous = None
     for line, cells in _body(text, separator):
         for cell in cells:
             marks = re.findall(r"[.,]", cell) if _NUMERIC.fullmatch(cell) else []
-            if marks and _EITHER_WAY.fullmatch(cell):
-                doubt = doubt or ((line, cell) if "," in cell else None)
+            if marks and _AMBIGUOUS.fullmatch(cell):
+                ambiguous = ambiguous or ((line, cell) if "," in cell else None)
             elif marks:
                 repeated = marks.count(marks[-1]) > 1  # then it groups thousands
                 mark = {".": ",", ",": "."}[marks[-1]] if repeated else marks[-1]
-                proof.setdefault(mark, (line, [cell]))
-    if len(proof) == 2:
-        (one, [point]), (other, [comma]) = proof["."], proof[","]
+                evidence.setdefault(mark, (line, [cell]))
+    if len(evidence) == 2:
+        (one, [point]), (other, [comma]) = evidence["."], evidence[","]
         raise InputError(
             f"line {one} has {point} and line {other} has {comma}; use one decimal mark throughout"
         )
-    if not proof and doubt and separator != ";":
+    if not evidence and ambiguous and separator != ";":
         raise InputError(
-            f"line {doubt[0]}: the comma in {doubt[1]} may mark decimals or thousands; "
+            f"line {ambiguous[0]}: the comma in {ambiguous[1]} may mark decimals or thousands; "
             "save the file with decimal points and no grouping"
         )
-    return next(iter(proof), "," if doubt else ".")
+    return next(iter(evidence), "," if ambiguous else ".")
 
 
 def _number(cell: str, decimal: str, line: int) -> float:
+    """The value of a cell, given the file's decimal mark. `line` is for the error message."""
     plain = cell
     if _GROUPED[decimal].fullmatch(cell):
-        if decimal == "," and "." in cell and _EITHER_WAY.fullmatch(cell):
+        if decimal == "," and "." in cell and _AMBIGUOUS.fullmatch(cell):
             raise InputError(
                 f"line {line}: the point in {cell} may mark decimals or thousands, since other "
                 "numbers have decimal commas; save the file without grouping"
@@ -179,10 +184,11 @@ def _number(cell: str, decimal: str, line: int) -> float:
     try:
         return float(plain.replace(decimal, "."))
     except ValueError:
-        raise InputError(f"line {line}: {_fault(cell)}") from None
+        raise InputError(f"line {line}: {_cell_error(cell)}") from None
 
 
-def _fault(cell: str) -> str:
+def _cell_error(cell: str) -> str:
+    """The message for a cell that is not a real number."""
     if _COMPLEX.fullmatch(cell):
         return f"{cell} is complex; only real plants are supported"
     return f"{cell[:40]!r} is not a number" if cell else "a cell is empty; write 0"

@@ -34,8 +34,8 @@ def read_plant(
     chosen = {key: name for key, name in (names or {}).items() if name}
     with located(path):
         archive = Archive(path, limits or Limits())
-        first = archive.find(chosen.get("A", "A"))
-        if first is None and "A" not in chosen:
+        a_name = archive.find(chosen.get("A", "A"))
+        if a_name is None and "A" not in chosen:
             raise InputError(
                 f"there is no A; it holds {', '.join(archive.names[:20]) or 'no array'}. "
                 "Give other names as `file: {path: ..., names: {A: ..., B: ...}}`"
@@ -43,7 +43,7 @@ def read_plant(
         a = archive.read(chosen.get("A", "A"), square=True)
 
         def read(key: str) -> Any:
-            name = chosen.get(key) or _beside(str(first), key, archive.names)
+            name = chosen.get(key) or _companion_name(str(a_name), key, archive.names)
             if name == UNUSED or (name is None and key != "B"):
                 return None
             array = archive.read(name or key, square=key == "E")
@@ -60,8 +60,8 @@ def read_plant(
         return plant if time_step is None else discretised(plant, time_step)
 
 
-def _beside(a_name: str, key: str, names: list[str]) -> str | None:
-    """A variable that goes with A: in the same struct, and in lower case only if A is."""
+def _companion_name(a_name: str, key: str, names: list[str]) -> str | None:
+    """The file's name for `key`, or None: in the same struct as A, and lower case only if A is."""
     struct, dot, letter = a_name.rpartition(".")
     spellings = [key.lower(), key] if letter == "a" else [key]
     candidates = [struct + dot + spelling for spelling in spellings]

@@ -20,8 +20,11 @@ _ISOLATED = 4  # MATPOWER's bus type NONE
 def read_matpower(
     path: Path, time_step: float = 0.2, damping: float = 1.0, *, limits: Limits | None = None
 ) -> Dynamics:
-    """The grid in a MATPOWER case. Bus k of its table has the states 2k (angle) and 2k + 1
-    (frequency), and input k."""
+    """The swing equations of the grid in a MATPOWER case, with one node per bus.
+
+    Bus k of its table has the states 2k (angle θ) and 2k + 1 (frequency ω), and input k. Each line
+    has the stiffness 1/|x|, where x is its reactance.
+    """
     with located(path):
         buses, branches = read_case(path, limits or Limits())
         numbers = _bus_numbers(buses)
@@ -30,20 +33,24 @@ def read_matpower(
         for row in np.flatnonzero(~np.isfinite(status))[:1]:
             raise InputError(f"{branches.where(row)}: the status is {status[row]}, not 0 or 1")
         # As in MATPOWER itself, a bus of the isolated type takes its branches out of service.
-        live = (status != 0) & (buses.values[:, 1] != _ISOLATED)[ends].all(axis=1)
+        in_service = (status != 0) & (buses.values[:, 1] != _ISOLATED)[ends].all(axis=1)
         usable = (abs(reactance) > 1e-100) & (abs(reactance) < 1e100)
-        for row in np.flatnonzero(live & ~usable)[:1]:
+        for row in np.flatnonzero(in_service & ~usable)[:1]:
             start, end = numbers[ends[row]]
             raise InputError(
                 f"{branches.where(row)}: the branch from bus {start} to bus {end} has reactance "
                 f"{reactance[row]:g}, so no stiffness 1/|x|; give it a small reactance, merge "
                 "its buses, or set its status to 0"
             )
-    a, b, lines = _swing(len(numbers), ends[live], 1 / abs(reactance[live]), time_step, damping)
+    a, b, lines = _swing(
+        len(numbers), ends[in_service], 1 / abs(reactance[in_service]), time_step, damping
+    )
     notes = []
-    if not live.all():
-        notes.append(f"Branches out of service, and left out: {(~live).sum()} of {len(live)}.")
-    if len(alone := np.delete(numbers, ends[live].ravel())):
+    if not in_service.all():
+        notes.append(
+            f"Branches out of service, and left out: {(~in_service).sum()} of {len(in_service)}."
+        )
+    if len(alone := np.delete(numbers, ends[in_service].ravel())):
         listed = ", ".join(map(str, alone[:8])) + ", …" * (len(alone) > 8)
         notes.append(f"Buses with no branch in service, each kept as a node on its own: {listed}.")
     states = 2 * len(numbers)
@@ -51,6 +58,7 @@ def read_matpower(
 
 
 def _bus_numbers(buses: Table) -> Ints:
+    """The buses' numbers, checked to be whole and distinct."""
     numbers = buses.values[:, 0]
     if len(numbers) == 0:
         raise InputError("the bus table is empty")
@@ -76,19 +84,22 @@ def _branch_ends(branches: Table, numbers: Ints) -> Ints:
 def _swing(
     buses: int, ends: Ints, stiffness: Floats, step: float, damping: float
 ) -> tuple[Sparse, Sparse, tuple[Sparse, Sparse]]:
-    """A, B, and each line's Hx and Ew, for
+    """A, B, and the Hx and Ew that give one uncertainty channel per line, for
 
-    θ⁺ = θ + step · ω,   ω⁺ = ω − step · (damping · ω + Σ stiffness · (θ − θ') / inertia) + u,
+        θ⁺ = θ + step · ω,   ω⁺ = ω − step · (damping · ω + Σ stiffness · (θ − θ') / inertia) + u
 
-    where a bus's inertia is the total stiffness of its lines.
+    The sum is over a bus's lines, θ' is the angle at the other end, and a bus's inertia is the
+    total stiffness of its lines. Hx gives the angle across each line, and Ew its effect on ω.
     """
-    real = np.repeat(ends[:, 0] != ends[:, 1], 2)  # a branch from a bus to itself carries nothing
-    bus, line = ends.ravel()[real], np.repeat(np.arange(len(ends)), 2)[real]
-    sign = np.tile([1.0, -1.0], len(ends))[real]
+    distinct_ends = np.repeat(
+        ends[:, 0] != ends[:, 1], 2
+    )  # a branch from a bus to itself carries nothing
+    bus, line = ends.ravel()[distinct_ends], np.repeat(np.arange(len(ends)), 2)[distinct_ends]
+    sign = np.tile([1.0, -1.0], len(ends))[distinct_ends]
     inertia = np.bincount(bus, stiffness[line], buses)
-    across = sparse(sp.coo_array((sign, (line, 2 * bus)), (len(ends), 2 * buses)))
-    pull = -step * sign * stiffness[line] / inertia[bus]
-    push = sparse(sp.coo_array((pull, (2 * bus + 1, line)), (2 * buses, len(ends))))
-    alone = sp.kron(identity(buses), np.array([[1, step], [0, 1 - step * damping]]))
+    hx = sparse(sp.coo_array((sign, (line, 2 * bus)), (len(ends), 2 * buses)))
+    coupling = -step * sign * stiffness[line] / inertia[bus]
+    ew = sparse(sp.coo_array((coupling, (2 * bus + 1, line)), (2 * buses, len(ends))))
+    uncoupled = sp.kron(identity(buses), np.array([[1, step], [0, 1 - step * damping]]))
     b = sp.kron(identity(buses), np.array([[0.0], [1.0]]))
-    return sparse(alone + push @ across), sparse(b), (across, push)
+    return sparse(uncoupled + ew @ hx), sparse(b), (hx, ew)

@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.io
@@ -16,8 +16,10 @@ import scipy.sparse as sp
 
 from dphi_mpi.problem.status import InputError
 
-Loaders = dict[str, Callable[[], Any]]
-Guard = Callable[[str, float], None]  # refuses a named array of too many bytes
+if TYPE_CHECKING:
+    from dphi_mpi.plants.archives import Loaders
+
+SizeCheck = Callable[[str, float], None]  # raises InputError if a named array has too many bytes
 
 _NUMERIC = {"double", "single", "logical", "sparse"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -26,7 +28,7 @@ _DATA_TYPES, _ARRAY, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18},
 _CHAR, _SPARSE, _LAST_NUMERIC, _COMPLEX_FLAG = 4, 5, 15, 0x800
 
 
-def mat_loaders(path: Path, guard: Guard) -> Loaders:
+def mat_loaders(path: Path, check_size: SizeCheck) -> Loaders:
     """A loader for each variable, and for each field of a struct as `struct.field`."""
     with path.open("rb") as file:
         start = file.read(128)
@@ -36,12 +38,12 @@ def mat_loaders(path: Path, guard: Guard) -> Loaders:
     if major == 1:
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
             _element_types(raw, 128, len(raw), "<" if start[126:] == b"IM" else ">")
-    loaders = _hdf5(path, guard) if major == 2 else _classic(path, guard)
+    loaders = _hdf5_loaders(path, check_size) if major == 2 else _scipy_loaders(path, check_size)
     return {name: load for name, load in loaders.items() if not name.startswith("__")}
 
 
 def _element_types(raw: mmap.mmap, at: int, stop: int, order: str) -> list[int]:
-    """The types of the v5 elements in a stretch of bytes, each checked for its structure.
+    """The type codes of the v5 elements in raw[at:stop]. Raises ValueError if one is malformed.
 
     An uncompressed element has no checksum, and scipy's reader crashes on a wrong type code.
     """
@@ -51,15 +53,15 @@ def _element_types(raw: mmap.mmap, at: int, stop: int, order: str) -> list[int]:
         if kind >> 16:  # up to four bytes are held in the tag itself
             kind, size = kind & 0xFFFF, 0
         end = at + 8 + size
-        sound = end <= stop and kind in {*_DATA_TYPES, _ARRAY, _COMPRESSED}
-        if sound and kind == _ARRAY and size:
+        valid = end <= stop and kind in {*_DATA_TYPES, _ARRAY, _COMPRESSED}
+        if valid and kind == _ARRAY and size:
             parts = _element_types(raw, at + 8, end, order)
             (flags,) = struct.unpack_from(order + "I", raw, at + 16)
             if _CHAR <= (array_class := flags & 0xFF) <= _LAST_NUMERIC:
                 # flags, sizes, name; a sparse array's two index vectors; real and imaginary parts
                 count = 4 + 2 * (array_class == _SPARSE) + bool(flags & _COMPLEX_FLAG)
-                sound = len(parts) >= count and set(parts) <= _DATA_TYPES
-        if not sound:
+                valid = len(parts) >= count and set(parts) <= _DATA_TYPES
+        if not valid:
             raise ValueError(f"the element at byte {at}")
         types.append(kind)
         at = end if kind == _COMPRESSED else end + -size % 8
@@ -73,10 +75,12 @@ def _not_a_matrix(name: str, kind: str) -> Any:
     )
 
 
-def _classic(path: Path, guard: Guard) -> Loaders:
+def _scipy_loaders(path: Path, check_size: SizeCheck) -> Loaders:
+    """The loaders of a file of version 4 to 7."""
+
     def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
         # whosmat calls a sparse logical matrix "logical", so only its lengths can be trusted.
-        guard(name, 8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)))
+        check_size(name, 8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)))
         value = scipy.io.loadmat(path, variable_names=[name])[name]
         if isinstance(value, str):  # scipy's stand-in for what it could not read
             raise ValueError(value)
@@ -96,6 +100,7 @@ def _classic(path: Path, guard: Guard) -> Loaders:
 
 
 def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name, shape and MATLAB class of each variable."""
     try:
         return scipy.io.whosmat(path)
     except TypeError:  # whosmat fails on an object of a class, such as ss; loadmat does not
@@ -108,7 +113,8 @@ def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
     return found or _not_a_matrix("its variable", "object")
 
 
-def _hdf5(path: Path, guard: Guard) -> Loaders:
+def _hdf5_loaders(path: Path, check_size: SizeCheck) -> Loaders:
+    """The loaders of a version 7.3 file, which is HDF5."""
     import h5py
 
     def kind(item: Any) -> str:
@@ -116,7 +122,7 @@ def _hdf5(path: Path, guard: Guard) -> Loaders:
         return label.decode() if isinstance(label, bytes) else str(label)
 
     def members(group: Any) -> list[str]:
-        """Links to other files are not followed."""
+        """The names in a group, without MATLAB's internal ones and links to other files."""
         linked = [key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)]
         return [key for key in linked if not key.startswith("#")]
 
@@ -126,7 +132,7 @@ def _hdf5(path: Path, guard: Guard) -> Loaders:
         dataset = group[key]
         if dataset.external or dataset.is_virtual:
             raise InputError(f"{name} is stored in another file, which is not read")
-        guard(name, dataset.size * dataset.dtype.itemsize)
+        check_size(name, dataset.size * dataset.dtype.itemsize)
         array = dataset[()]
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 

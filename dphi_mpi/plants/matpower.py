@@ -31,11 +31,14 @@ _RESCALING = re.compile(r"[*/]\s*(\([\w\s^*/.]*\)|[\w.]+)")
 
 @dataclass(frozen=True)
 class Table:
+    """The bus or the branch table of a case, cut to the columns that the model reads."""
+
     name: str
     values: Floats  # (rows, the columns of _COLUMNS)
     lines: list[int] | None = None  # each row's line in a text file
 
     def where(self, row: int | np.integer) -> str:
+        """A row's place in the file, in words for an error message."""
         place = f"row {row + 1} of the {self.name} table"
         return place if self.lines is None else f"line {self.lines[row]} ({place})"
 
@@ -50,6 +53,7 @@ def read_case(path: Path, limits: Limits) -> tuple[Table, Table]:
 
 
 def _stored_table(archive: Archive, name: str) -> Table:
+    """A table from a .mat file."""
     array, columns = archive.read(name), list(_COLUMNS[name].values())
     if 0 in array.shape:
         return Table(name, np.zeros((0, len(columns))))
@@ -65,7 +69,7 @@ def _require_width(name: str, width: int) -> None:
 
 
 def _code(text: str) -> str:
-    """The text without comments and strings, on the same lines."""
+    """The text without comments and strings. Every statement keeps its line number."""
     lines, depth = text.translate(_TYPOGRAPHY).split("\n"), 0
     for number, line in enumerate(lines):
         if mark := _BLOCK_MARK.fullmatch(line):
@@ -76,11 +80,15 @@ def _code(text: str) -> str:
 
 
 def _line_at(code: str, place: int) -> int:
+    """The line number, from 1, of a character of the code."""
     return 1 + code.count("\n", 0, place) + code.count(_CONTINUED, 0, place)
 
 
 def _written_table(code: str, name: str) -> Table:
-    """Version 2 of the format has `mpc.bus = [...]`, and version 1 has `bus = [...]`."""
+    """A table from the code of a .m file. It is refused if later code would change the model.
+
+    Version 2 of the format has `mpc.bus = [...]`, and version 1 has `bus = [...]`.
+    """
     struct = re.search(r"^\s*function\s+\[?\s*(\w+)\s*\]?\s*=", code, re.M)
     variable = f"{struct.group(1) if struct else 'mpc'}.{name}"
     if variable not in code:
@@ -133,6 +141,7 @@ def _is_harmless(use: re.Match[str], variable: str, name: str) -> bool:
 
 
 def _parse_rows(body: str, name: str, line: int) -> Table:
+    """The table in the text between its brackets, which starts at line number `line`."""
     rows, lines, width = [], [], 0
     for text in body.split("\n"):
         for row in text.split(";"):

@@ -1,4 +1,7 @@
-"""Matrix Market through scipy, whose reader drops whatever follows a number without a word."""
+"""Matrix Market files.
+
+SciPy's reader silently drops whatever follows a number, so each line of text is checked first.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +19,14 @@ _VALUES = {"integer": [r"-?\d+"], "unsigned-integer": [r"\d+"], "pattern": []}
 _HEADER = re.compile(r"(?:[ \t]*(?:%.*)?\n)*.*\n")  # comments, then the line of sizes
 
 
-def parse_matrix_market(text: str, guard: Callable[[float], None]) -> Any:
-    """A dense or sparse matrix. `guard` refuses one of too many bytes."""
+def parse_matrix_market(text: str, check_size: Callable[[float], None]) -> Any:
+    """The dense or sparse matrix in `text`. `check_size` raises if given too many bytes."""
     text += "\n"
     header = _HEADER.match(text)
     assert header is not None
     head = header[0].encode()
     rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(head))
-    guard(8 * max(rows, columns, entries))
+    check_size(8 * max(rows, columns, entries))
     if field == "complex":
         raise InputError("its entries are complex; only real plants are supported")
     # Fortran writes +1.5D+02, of which scipy refuses the sign and would drop the exponent.

@@ -1,4 +1,4 @@
-"""Text files in whatever encoding and line ends people saved them."""
+"""Reading text files in any common encoding, and with any line ends."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 from dphi_mpi.problem.status import InputError
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,7 +35,8 @@ def read_text(path: Path, most_bytes: float, limit: str) -> str:
 
 
 def _decode(raw: bytearray) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    """Decode by the byte order mark; without one, as UTF-16, UTF-8 or else Windows-1252."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     even, odd = raw[0:200:2], raw[1:200:2]
     if encoding is None and 2 * max(even.count(0), odd.count(0)) > len(even):
         encoding = "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"

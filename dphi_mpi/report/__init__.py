@@ -1,1 +1,1 @@
-"""Figures and the HTML page."""
+"""The report on one or more results: an HTML page and its figures."""

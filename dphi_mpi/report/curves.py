@@ -17,30 +17,37 @@ from dphi_mpi.report.style import COLOURS, CRITERIA, INK, MARKERS, MUTED, panels
 NORMS = {"h2": "H2 cost", "l1": "L1 cost", "linf": "L∞ cost", "max": "largest-entry cost"}
 LONGEST_NAME = 40  # characters in a legend
 
-Drawn = list[tuple[RunAnalysis, dict[str, Any]]]  # runs, each with the look of its line
+StyledRuns = list[tuple[RunAnalysis, dict[str, Any]]]  # runs, each with its curve's style
 
 
 def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
-    """One panel per criterion and norm, since their margins and costs cannot be compared."""
+    """Draw each run's cost against its margin 1/β, one point per iteration.
+
+    There is one panel per criterion and norm, since their margins and costs cannot be compared. If
+    a panel's runs all have a centralised reference of one kind, both axes are relative to it.
+    """
     groups = _grouped(runs, lambda run: (run.criterion, run.norm))
     for axes, group in zip(panels(figure, len(groups)), groups, strict=True):
         first = group[0][0]
         names = {run.reference.name if run.reference else None for run, _ in group}
-        against = names.pop() if len(names) == 1 else None
-        for run, look in group:
-            _, cost_unit, beta_unit = run.reference if against and run.reference else ("", 1, 1)
+        baseline = names.pop() if len(names) == 1 else None
+        for run, style in group:
+            _, cost_unit, beta_unit = run.reference if baseline and run.reference else ("", 1, 1)
             with np.errstate(divide="ignore"):
                 margin = beta_unit / np.append(run.history("beta"), run.summary["beta"])
             cost = np.append(run.history("cost"), run.summary["cost"]) / cost_unit
-            axes.plot(margin[:-1], cost[:-1], **look)
-            axes.plot(margin[-1], cost[-1], "o", markersize=10, mfc="none", color=look["color"])
+            axes.plot(margin[:-1], cost[:-1], **style)
+            axes.plot(margin[-1], cost[-1], "o", markersize=10, mfc="none", color=style["color"])
             if bound := run.summary["beta_lower_bound"]:
-                _level(axes, beta_unit / bound, "proved limit", look["color"], upright=True)
-        relative = f", relative to {against}" if against else ""
-        if against:
+                _dashed_level(
+                    axes, beta_unit / bound, "proved limit", style["color"], vertical=True
+                )
+        relative = f", relative to {baseline}" if baseline else ""
+        if baseline:
             axes.plot(1, 1, "*", markersize=11, color=INK)
-            axes.annotate(against, (1, 1), (0, 8), textcoords="offset points", ha="center")
-        if 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:  # near the best margin, cost soars
+            axes.annotate(baseline, (1, 1), (0, 8), textcoords="offset points", ha="center")
+        # Near the best margin the cost rises steeply.
+        if 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.margins(0.07)
@@ -50,17 +57,18 @@ def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
 
 
 def convergence(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
+    """Draw each run's β per iteration, with its target and lower bound. One panel per criterion."""
     groups = _grouped(runs, lambda run: run.criterion)
     for axes, group in zip(panels(figure, len(groups)), groups, strict=True):
-        for run, look in group:
+        for run, style in group:
             beta = run.history("beta")
-            axes.plot(np.arange(1, len(beta) + 1), beta, **look)
+            axes.plot(np.arange(1, len(beta) + 1), beta, **style)
         for target in {run.summary["settings"]["algorithm"]["beta_max"] for run, _ in group}:
             if target is not None:
-                _level(axes, target, "target", MUTED)
-        for run, look in group:
+                _dashed_level(axes, target, "target", MUTED)
+        for run, style in group:
             if bound := run.summary["beta_lower_bound"]:
-                _level(axes, bound, "proved lower bound", look["color"])
+                _dashed_level(axes, bound, "proved lower bound", style["color"])
         whole_ticks(axes.xaxis)
         axes.margins(0.04, 0.1)
         axes.set(xlabel="iteration", ylabel="β")
@@ -68,36 +76,43 @@ def convergence(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
     _legend(figure, runs)
 
 
-def _look(index: int) -> dict[str, Any]:
+def _curve_style(index: int) -> dict[str, Any]:
+    """The colour and marker of the run with this index."""
     marker = MARKERS[index // len(COLOURS) % len(MARKERS)]
     return {"color": COLOURS[index % len(COLOURS)], "marker": marker}
 
 
-def _grouped(runs: Sequence[RunAnalysis], key: Callable[[RunAnalysis], Hashable]) -> list[Drawn]:
-    groups: dict[Hashable, Drawn] = defaultdict(list)
+def _grouped(
+    runs: Sequence[RunAnalysis], key: Callable[[RunAnalysis], Hashable]
+) -> list[StyledRuns]:
+    """The runs of each panel. A run has the same style in every figure."""
+    groups: dict[Hashable, StyledRuns] = defaultdict(list)
     for index, run in enumerate(runs):
-        groups[key(run)].append((run, _look(index)))
+        groups[key(run)].append((run, _curve_style(index)))
     return list(groups.values())
 
 
-def _level(axes: Axes, value: float, label: str, colour: str, upright: bool = False) -> None:
-    """A dashed line across the axes. Only the first of each kind is labelled."""
-    (axes.axvline if upright else axes.axhline)(value, linestyle="--", linewidth=1, color=colour)
+def _dashed_level(
+    axes: Axes, value: float, label: str, colour: str, vertical: bool = False
+) -> None:
+    """Mark a value with dashes across the axes. Each label is written only once."""
+    (axes.axvline if vertical else axes.axhline)(value, linestyle="--", linewidth=1, color=colour)
     if any(text.get_text() == label for text in axes.texts):
         return
     axes.annotate(
         label,
-        (value, 0) if upright else (0, value),
-        (-3, 4) if upright else (4, 3),
-        xycoords=axes.get_xaxis_transform() if upright else axes.get_yaxis_transform(),
+        (value, 0) if vertical else (0, value),
+        (-3, 4) if vertical else (4, 3),
+        xycoords=axes.get_xaxis_transform() if vertical else axes.get_yaxis_transform(),
         textcoords="offset points",
         color=MUTED,
-        rotation=90 * upright,
-        horizontalalignment="right" if upright else "left",
+        rotation=90 * vertical,
+        horizontalalignment="right" if vertical else "left",
     )
 
 
 def _legend(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
+    """Name the runs below the figure, if there are several."""
     if len(runs) == 1:
         return
     names = [
@@ -106,7 +121,7 @@ def _legend(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
     ]
     across = min(len(runs), 110 // (max(map(len, names)) + 8))
     figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(runs) // across))
-    lines = [Line2D([], [], **_look(index)) for index in range(len(runs))]
-    legend = figure.legend(lines, ["name"] * len(runs), loc="outside lower center", ncols=across)
+    handles = [Line2D([], [], **_curve_style(index)) for index in range(len(runs))]
+    legend = figure.legend(handles, ["name"] * len(runs), loc="outside lower center", ncols=across)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)  # a folder's name is never a formula

@@ -1,4 +1,4 @@
-"""The figures of one run: a contained disturbance, the limiting nodes, and the ranks' work."""
+"""The figures of one run: its impulse response, its limiting nodes, and the ranks' work."""
 
 from __future__ import annotations
 
@@ -18,12 +18,13 @@ from dphi_mpi.report.node_weights import NodeWeights
 from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, panels, whole_ticks
 
 MOST_BARS = 60  # past this many, bars merge into an outline
-MOST_NODES = 150  # that are shown one by one
+MOST_NODES = 150  # past this many, nodes are drawn as a sorted curve and not as bars
 LISTED = 10  # nodes in the ranking
-FAINTEST = 1e-4  # of the impulse
+FAINTEST = 1e-4  # the least magnitude that the heat map colours; the impulse is 1
 
 
 def heat_map(figure: Figure, response: ImpulseMap) -> None:
+    """Draw the impulse response by distance and step, with the locality and horizon dashed."""
     figure.set_figheight(2.7)
     _, *controlled = response.panels.values()
     top = max(10.0, *(panel.max() for panel in controlled))
@@ -57,6 +58,7 @@ def heat_map(figure: Figure, response: ImpulseMap) -> None:
 
 
 def limiting_nodes(figure: Figure, weights: NodeWeights) -> None:
+    """Draw the weights of all nodes, and beside them a ranking of the heaviest."""
     figure.set_figheight(2.9)
     along, ranking = figure.subplots(1, 2, width_ratios=[2.3, 1])
     named = np.isin(weights.labels, weights.named)
@@ -75,6 +77,7 @@ def limiting_nodes(figure: Figure, weights: NodeWeights) -> None:
 
 
 def _each_node(axes: Axes, weights: NodeWeights, named: Bools) -> None:
+    """One bar per node, in the plant's order."""
     count = len(named)
     axes.bar(np.arange(count), weights.weight, 0.75, color=np.where(named, RED, BLUE))
     whole_ticks(axes.xaxis, 10)
@@ -86,7 +89,7 @@ def _each_node(axes: Axes, weights: NodeWeights, named: Bools) -> None:
 
 
 def _sorted_nodes(axes: Axes, weights: NodeWeights, named: Bools) -> None:
-    """How many nodes matter. A few hundred points trace the curve at any size."""
+    """The weights in descending order, as a curve of a few hundred points at any size."""
     order = weights.heaviest(len(named))
     places = np.unique(np.geomspace(1, len(order), 600).round().astype(int))
     weight = weights.weight[order[places - 1]]
@@ -99,6 +102,7 @@ def _sorted_nodes(axes: Axes, weights: NodeWeights, named: Bools) -> None:
 
 
 def rank_work(figure: Figure, traffic: Sequence[dict[str, Any]]) -> None:
+    """Draw the time per phase and, with several ranks, what each of them sent."""
     phases = list(dict.fromkeys(phase for rank in traffic for phase in rank["seconds"]))
     seconds = np.array([[rank["seconds"].get(phase, 0) for rank in traffic] for phase in phases])
     names = [_phase_name(phase) for phase in phases]
@@ -135,11 +139,11 @@ def _phase_name(phase: str) -> str:
     return names.get(phase, phase.replace("_", " "))
 
 
-def _bars(axes: Axes, edges: Any, low: Floats, high: Floats, **look: Any) -> None:
-    """Bars between whole-numbered edges: apart if they are few, else one quick outline."""
+def _bars(axes: Axes, edges: Any, low: Floats, high: Floats, **style: Any) -> None:
+    """Bars from `low` to `high`: separate if they are few, else one outline, which draws faster."""
     if len(high) <= MOST_BARS:
-        axes.bar(edges[:-1], high - low, 0.75, low, **look)
+        axes.bar(edges[:-1], high - low, 0.75, low, **style)
     else:
-        axes.stairs(high, edges - 0.5, baseline=low, fill=True, **look)
+        axes.stairs(high, edges - 0.5, baseline=low, fill=True, **style)
     axes.set_xlim(edges[0] - 0.6, edges[-1] - 0.4)
     axes.grid(axis="x", visible=False)

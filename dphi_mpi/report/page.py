@@ -29,7 +29,7 @@ _OUR_FIGURE = re.compile(r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ran
 
 @dataclass(frozen=True)
 class PageFigure:
-    """A figure on the page."""
+    """A figure on the page: its PNG image, the name of its file, its title and its caption."""
 
     file: str
     title: str
@@ -38,6 +38,7 @@ class PageFigure:
 
     @property
     def encoded(self) -> str:
+        """The image in base 64, for embedding in the page."""
         return base64.b64encode(self.image).decode()
 
 
@@ -67,10 +68,12 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
 
 
 def figure_folder(page: Path) -> Path:
+    """The folder beside a page that holds its figures as PNG files."""
     return page.with_name(page.stem + "-figures")
 
 
 def read_analysis(folder: Path) -> RunAnalysis:
+    """Open a result folder on one rank, and analyse it for the report."""
     stored = open_result(folder)
     name = str(folder).encode(errors="replace").decode() if folder.name else folder.resolve().name
     if stored.summary["beta"] is None:
@@ -104,6 +107,8 @@ def render(runs: Sequence[RunAnalysis]) -> tuple[str, list[PageFigure]]:
 def _page_figure(
     name: str, title: str, caption: str, draw: Callable[..., None], data: Any
 ) -> PageFigure:
+    """The figure that `draw(figure, data)` makes."""
+
     def drawing(figure: Figure) -> None:
         draw(figure, data)
 
@@ -113,6 +118,7 @@ def _page_figure(
 
 
 def _comparisons(runs: Sequence[RunAnalysis]) -> Iterator[PageFigure]:
+    """The figures that show all runs together."""
     if not runs:
         return
     caption = "Each point is an iteration, and the circle marks the controller that was kept."
@@ -130,6 +136,7 @@ def _comparisons(runs: Sequence[RunAnalysis]) -> Iterator[PageFigure]:
 
 
 def _section(run: RunAnalysis, prefix: str) -> dict[str, Any]:
+    """What the template shows of one run. `prefix` starts the names of its figures' files."""
     summary, sentences = run.summary, verdict(run.summary)
     config = {"config": summary["config"], "versions": summary["versions"]}
     return {
@@ -145,6 +152,7 @@ def _section(run: RunAnalysis, prefix: str) -> dict[str, Any]:
 
 
 def _facts(run: RunAnalysis) -> dict[str, str | None]:
+    """The run's key figures as text, by label; None where the run has no such figure."""
     summary = run.summary
 
     def number(key: str, rounding: str, digits: int = 4) -> str | None:
@@ -169,6 +177,7 @@ def _facts(run: RunAnalysis) -> dict[str, str | None]:
 
 
 def _details(run: RunAnalysis, prefix: str) -> Iterator[PageFigure]:
+    """The figures of one run."""
     if response := run.impulse_map:
         caption = (
             f"A unit impulse hits every state of node {response.node}. Each cell is the largest"

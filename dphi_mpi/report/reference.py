@@ -1,4 +1,7 @@
-"""The centralised H2-optimal controller, against which a small plant's designs are drawn."""
+"""The centralised H2-optimal controller, against which a small plant's designs are drawn.
+
+It is the LQR, the Kalman filter or the LQG controller, with no limit on locality or horizon.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,14 @@ from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.roots import symmetric_root
 
-MOST_SIGNALS = 250  # states, inputs, measurements or channels
+MOST_SIGNALS = 250  # a plant with more states, inputs, measurements or channels gets no reference
 MOST_WORK = 4e10  # steps × states³, a few seconds of summing the impulse response
 NEGLIGIBLE = 1e-10  # the decay at which that sum ends
 NAMES = {"state": "LQR", "full-control": "Kalman filter", "output": "LQG"}
 
 
 class Reference(NamedTuple):
-    """Its cost in the problem's norm, and its β under its best scaling."""
+    """The centralised controller's name, its cost in the problem's norm, and its least β over D."""
 
     name: str
     cost: float
@@ -27,7 +30,10 @@ class Reference(NamedTuple):
 
 
 def reference(problem: Problem) -> Reference | None:
-    """None if the plant is large, if Δ has blocks, or if no such controller exists."""
+    """The figures of the centralised controller for a whole problem.
+
+    None if the plant is large, if Δ has blocks, or if no such controller exists.
+    """
     settings = problem.settings
     if settings.uncertainty.blocks or max(map(len, problem.node_of.values())) > MOST_SIGNALS:
         return None
@@ -62,11 +68,11 @@ def _closed_loop(feedback: str, dense: dict[str, Floats]) -> tuple[Floats, Float
         return a - a @ f @ c, np.hstack([np.eye(n), -a @ f]), np.eye(n + m, n), direct
     # The state is x and its prediction. The estimate uses the present y, as tap 0 of uv does.
     estimate = np.hstack([f @ c, np.eye(n) - f @ c])
-    push = np.vstack([-b @ k, a - b @ k])
+    update = np.vstack([-b @ k, a - b @ k])
     direct[n:, n:] = -k @ f
     return (
-        la.block_diag(a, np.zeros((n, n))) + push @ estimate,
-        np.hstack([np.eye(2 * n, n), push @ f]),
+        la.block_diag(a, np.zeros((n, n))) + update @ estimate,
+        np.hstack([np.eye(2 * n, n), update @ f]),
         np.vstack([np.eye(n, 2 * n), -k @ estimate]),
         direct,
     )
@@ -107,9 +113,9 @@ def _largest_cycle_mean(magnitude: Floats) -> float:
     size = len(magnitude)
     with np.errstate(divide="ignore"):
         weight = np.log(magnitude)
-    heaviest = np.zeros((size + 1, size))  # of the walks of each length to each channel
+    best_walk = np.zeros((size + 1, size))  # the largest log weight, by length and channel
     for length in range(size):
-        heaviest[length + 1] = (weight + heaviest[length]).max(axis=1)
-    heaviest = heaviest[:, np.isfinite(heaviest[-1])]
-    means = (heaviest[-1] - heaviest[:-1]) / np.arange(size, 0, -1)[:, None]
+        best_walk[length + 1] = (weight + best_walk[length]).max(axis=1)
+    best_walk = best_walk[:, np.isfinite(best_walk[-1])]
+    means = (best_walk[-1] - best_walk[:-1]) / np.arange(size, 0, -1)[:, None]
     return math.exp(means.min(axis=0).max(initial=-math.inf))

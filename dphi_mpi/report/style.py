@@ -1,4 +1,4 @@
-"""The look that all figures share."""
+"""The colours, fonts and layout that all figures share."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MARKERS = "os^DvP"
 WIDTH = 9.0  # inches
 CRITERIA = {"nu": "ν", "l1": "L1", "linf": "L∞"}
 
-_LOOK: dict[str, Any] = {
+_RC_PARAMS: dict[str, Any] = {
     "font.size": 9.5,
     "text.color": INK,
     "figure.constrained_layout.use": True,
@@ -47,7 +47,7 @@ _LOOK: dict[str, Any] = {
 
 def png(draw: Callable[[Figure], None], dpi: int = 170) -> bytes:
     """A drawing as a PNG file. It neither reads nor changes the user's matplotlib settings."""
-    with matplotlib.style.context(["default", _LOOK]):
+    with matplotlib.style.context(["default", _RC_PARAMS]):
         figure, file = Figure(figsize=(WIDTH, 3.2)), io.BytesIO()
         draw(figure)
         figure.savefig(file, format="png", dpi=dpi, metadata={"Software": None})
@@ -55,6 +55,7 @@ def png(draw: Callable[[Figure], None], dpi: int = 170) -> bytes:
 
 
 def whole_ticks(axis: Any, most: int = 8) -> None:
+    """Put ticks on an axis at whole numbers only, with at most `most` intervals."""
     axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
     axis.set_major_formatter("{x:,.0f}")
 

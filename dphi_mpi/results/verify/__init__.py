@@ -1,4 +1,7 @@
-"""An independent check of a controller, from its taps and the plant alone."""
+"""An independent check of a controller, from its taps and the plant alone.
+
+It shares no code with the solvers, on purpose, so that a mistake in them cannot confirm itself.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.design import Design, Piece
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.tolerances import ACHIEVABILITY, AGREEMENT
 from dphi_mpi.results.verify import figures
 from dphi_mpi.results.verify.certificate import LowerBound, varies
 from dphi_mpi.results.verify.gain import WorstGain
@@ -21,8 +25,6 @@ from dphi_mpi.results.verify.view import View, distinct, largest
 
 __all__ = ["Verification", "check"]
 
-RESIDUAL = 1e-8
-AGREEMENT = 1e-6
 _FLAWS = {
     "shape": "the taps do not have the shape of this problem",
     "finite": "some taps are not finite",
@@ -34,7 +36,7 @@ _FLAWS = {
 
 @dataclass(frozen=True)
 class Verification:
-    """What the taps really achieve. It is the same on every rank."""
+    """The figures recomputed from a design's taps, and its faults. The same on every rank."""
 
     residual: float  # the largest violation of achievability
     nonlocal_entries: int  # non-zero taps outside the locality
@@ -54,7 +56,7 @@ def check(part: LocalProblem, design: Design, comm: Communicator) -> Verificatio
         measures = figures.Residual(view), figures.beta(view, scaling), figures.cost(view)
         gain = None if size is None else WorstGain(view, size)
         proof = None if design.beta_lower_bound is None else LowerBound(view, design.certificate)
-        for phi in _screened(view, design, counts):
+        for phi in _valid_pieces(view, design, counts):
             for measure in (*measures, gain, proof):
                 if measure is not None:
                     measure.add(phi)
@@ -64,12 +66,12 @@ def check(part: LocalProblem, design: Design, comm: Communicator) -> Verificatio
 
     far, *found = comm.reduce([counts[key] for key in ("nonlocal", *_FLAWS)], "sum")
     faults = [text for text, count in zip(_FLAWS.values(), found, strict=True) if count]
-    if not residual <= RESIDUAL:
-        faults.append(f"the taps are not achievable: residual {residual:.3g} > {RESIDUAL:g}")
+    if not residual <= ACHIEVABILITY:
+        faults.append(f"the taps are not achievable: residual {residual:.3g} > {ACHIEVABILITY:g}")
     if far:
         faults.append(f"non-zero taps outside the locality: {int(far)}")
-    faults += _mismatch("beta", design.beta, beta, _rounding(view, view.reads, view.enters))
-    floor = _rounding(view, view.penalty, view.variance) if view.norm == "h2" else 0
+    faults += _mismatch("beta", design.beta, beta, _rounding_error(view, view.reads, view.enters))
+    floor = _rounding_error(view, view.penalty, view.variance) if view.norm == "h2" else 0
     faults += _mismatch("cost", design.cost, cost, floor)
     if design.worst_gain is not None or worst_gain != math.inf:
         faults += _mismatch("worst_gain", design.worst_gain, worst_gain)
@@ -85,13 +87,14 @@ def check(part: LocalProblem, design: Design, comm: Communicator) -> Verificatio
     return Verification(residual, int(far), beta, cost, bounded, bound, faults)
 
 
-def _rounding(view: View, left: Sparse, right: Sparse) -> float:
-    """The error left in a figure of left Φ right whose terms cancel to nothing."""
+def _rounding_error(view: View, left: Sparse, right: Sparse) -> float:
+    """The absolute error to allow in a figure of left Φ right whose terms cancel to zero."""
     peaks = view.comm.reduce([largest(left.data), largest(right.data)], "max")
     return 1e-13 * float(peaks.prod())
 
 
 def _mismatch(name: str, claimed: float | None, real: float, floor: float = 0) -> list[str]:
+    """The fault if a claimed figure is not the real one, else nothing. `floor` is absolute."""
     comparable = claimed is not None and math.isfinite(real)
     if comparable and math.isclose(claimed or 0, real, rel_tol=AGREEMENT, abs_tol=floor):
         return []
@@ -100,23 +103,26 @@ def _mismatch(name: str, claimed: float | None, real: float, floor: float = 0) -
 
 
 def _scaling(view: View, owned: Floats, counts: Counter[str]) -> Floats:
-    """D on the window's channels; ones in place of a share that cannot be used."""
+    """D's diagonal on the window's channels. An invalid share is counted and replaced by ones."""
     channels = view.channels
     if owned.shape != (channels.mine.sum(),) or not (np.isfinite(owned) & (owned > 0)).all():
         counts["scaling"] += 1
         owned = np.ones(channels.mine.sum())
     if view.settings.uncertainty.blocks:
         counts["blocks"] += varies(owned, channels.node[channels.mine])
-    return channels.share(1 / owned if view.transposed else owned, rim=1.0)
+    return channels.share(1 / owned if view.transposed else owned, far=1.0)
 
 
-def _screened(view: View, design: Design, counts: Counter[str]) -> Iterator[Entries]:
-    """The pieces in the window's indices. What is out of place is counted, and left out."""
+def _valid_pieces(view: View, design: Design, counts: Counter[str]) -> Iterator[Entries]:
+    """The pieces of Φ in the window's indices, with every flaw counted in `counts`.
+
+    A piece that is malformed or misplaced is left out, and so is an entry outside the window.
+    """
     unseen = view.columns.mine.copy()
     for piece in design.pieces():
         if view.transposed:
             piece = Piece(piece.column, piece.row, piece.taps)
-        if not _fits(view, piece):
+        if not _has_valid_shape(view, piece):
             counts["shape"] += 1
             continue
         if not np.isfinite(piece.taps).all():
@@ -137,7 +143,8 @@ def _screened(view: View, design: Design, counts: Counter[str]) -> Iterator[Entr
         yield phi
 
 
-def _fits(view: View, piece: Piece) -> bool:
+def _has_valid_shape(view: View, piece: Piece) -> bool:
+    """Whether a piece has T + 1 taps per entry, and indices within the size of Φ."""
     return piece.taps.shape[1:] == view.reach.shape and all(
         index.shape == piece.taps.shape[:1] and ((index >= 0) & (index < axis.whole_size)).all()
         for index, axis in ((piece.row, view.rows), (piece.column, view.columns))

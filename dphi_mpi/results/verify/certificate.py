@@ -1,8 +1,9 @@
-"""The proof that no local controller and scaling reach a β below a bound.
+"""Checking the certificate that no local controller and scaling reach a β below a bound.
 
-For a test vector d ≥ 0, a multiplier λ with the same ⟨λ, G[:, j]⟩ on every achievable column
-bounds that column's d-weighted magnitude from below. The least ratio to d, over the support of d,
-then bounds β (Collatz–Wielandt).
+The certificate is a test vector d ≥ 0 on the channels and, for each channel j where d is positive,
+a multiplier λ on the taps of column j of G = H Φ E. If ⟨λ, G[:, j]⟩ has the same value for every
+achievable Φ, that value bounds the column's d-weighted magnitude from below. The least ratio of
+such a bound to dⱼ then bounds β, by the Collatz–Wielandt formula.
 """
 
 from __future__ import annotations
@@ -12,10 +13,10 @@ import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, entry_rows, sparse
 from dphi_mpi.problem.design import Certificate
+from dphi_mpi.problem.tolerances import STATIONARITY
 from dphi_mpi.results.verify.product import Entries
 from dphi_mpi.results.verify.view import View, distinct, fan_out, position
 
-STATIONARITY = 1e-9
 _FLAWS = (
     "is not one for state feedback or full control with independent columns",
     "has a malformed test vector or multiplier",
@@ -24,11 +25,11 @@ _FLAWS = (
     "has a multiplier whose value differs between achievable controllers",
     "leaves out a channel of its test vector",
 )
-_COUPLED, _MALFORMED, _UNEVEN, _UNSUPPORTED, _MOVING, _INCOMPLETE = range(len(_FLAWS))
+_COUPLED, _MALFORMED, _UNEVEN, _UNSUPPORTED, _NOT_STATIONARY, _INCOMPLETE = range(len(_FLAWS))
 
 
 class LowerBound:
-    """Checks this rank's share of a certificate; `None` is an empty share."""
+    """The lower bound on β that a certificate proves. Each rank passes its share, or `None`."""
 
     def __init__(self, view: View, certificate: Certificate | None) -> None:
         self._view, self._flaws = view, np.zeros(len(_FLAWS))
@@ -52,6 +53,7 @@ class LowerBound:
         return same_nodes and bool((entry_rows(view.enters) == view.enters.indices).all())
 
     def _read(self, given: Certificate, weight: Floats) -> None:
+        """Keep a well-formed share, and write its test vector into `weight`; else note the flaw."""
         channels = self._view.channels
         channel, row, column = map(channels.find, (given.channel, given.row, given.column))
         owned = np.r_[channel, column]
@@ -74,10 +76,11 @@ class LowerBound:
             self._flaws[_MALFORMED] = 1
 
     def add(self, phi: Entries) -> None:
+        """Take some of this rank's columns of Φ, and keep those that have a multiplier."""
         self._stored.append(phi.where(position(self._listed, phi.column) >= 0))
 
     def value(self) -> tuple[float, str | None]:
-        """The bound that is proved, and the first flaw that voids it. Collective."""
+        """The proved bound and None, or 0 and the first flaw that voids it. Collective."""
         view, weight = self._view, self._weight
         # Under L1 the worst column of a block says nothing about its rows.
         blocks = view.settings.uncertainty.blocks and view.criterion != "l1"
@@ -97,7 +100,7 @@ class LowerBound:
         return (0.0, _FLAWS[found[0]]) if len(found) else (max(bound, 0.0), None)
 
     def _least_magnitude(self, column: int, multiplier: Entries, stored: Entries) -> float:
-        """What λ proves about Σᵢ dᵢ Mᵢⱼ, or under ν about maxᵢ dᵢ Mᵢⱼ."""
+        """The lower bound that λ proves on Σᵢ dᵢ Mᵢⱼ, or under ν on maxᵢ dᵢ Mᵢⱼ, for column j."""
         view = self._view
         multiplier = multiplier.where(np.count_nonzero(multiplier.taps, axis=1) > 0)
         weight = self._weight[multiplier.row]
@@ -118,7 +121,7 @@ class LowerBound:
         equations = self._patches.achievability(rows, free)
         extent = float(np.linalg.norm(abs(reads) @ abs(unit)))
         if not _in_row_space(equations, gradient[free], STATIONARITY * extent):
-            self._flaws[_MOVING] = 1
+            self._flaws[_NOT_STATIONARY] = 1
         place = position(rows, stored.row)
         return float((gradient[place[place >= 0]] * stored.taps[place >= 0]).sum())
 
@@ -131,22 +134,26 @@ def varies(values: Floats, group: Ints) -> bool:
 
 
 def _by_column(entries: Entries, columns: Ints) -> list[Entries]:
+    """The entries of each of the listed columns."""
     order = np.argsort(entries.column, kind="stable")
     starts, stops = (np.searchsorted(entries.column[order], columns + end) for end in (0, 1))
     return [entries.where(order[start:stop]) for start, stop in zip(starts, stops, strict=True)]
 
 
 class _Patches:
-    """The equations of one local column, at a cost that does not grow with the window."""
+    """The achievability equations of one column of Φ, on the nodes within its locality.
+
+    The work for a column does not grow with the size of the window.
+    """
 
     def __init__(self, view: View) -> None:
-        self._view, self._drives = view, sparse(view.dynamics.T)
+        self._view, self._dynamics_transposed = view, sparse(view.dynamics.T)
         where = (view.rows.node, np.arange(view.rows.size))
         shape = (view.problem.nodes, view.rows.size)
         self._members = sp.csr_array((np.ones(view.rows.size), where), shape)
 
     def rows(self, column: int) -> tuple[Ints, Bools]:
-        """The column's rows, and which of their taps are free."""
+        """The rows of Φ within the column's locality, and which of their taps are not fixed."""
         view = self._view
         source = near = view.columns.node[[column]]
         for _ in range(view.settings.locality.hops):
@@ -162,7 +169,7 @@ class _Patches:
 
     def achievability(self, rows: Ints, free: Bools) -> tuple[Ints, Ints, Floats]:
         """The terms of x(p + 1) − A x(p) − B u(p) in the free taps: equation, unknown, factor."""
-        place, state, gain = fan_out(self._drives, rows)
+        place, state, gain = fan_out(self._dynamics_transposed, rows)
         own, length = np.flatnonzero(rows < self._view.states), free.shape[1]
         place, gain = np.r_[place, own], np.r_[-gain, np.ones(len(own))]
         at_tap_0 = np.r_[state * length, rows[own] * length - 1]  # a state's tap 0 is never free

@@ -1,4 +1,4 @@
-"""The worst gain from weighted disturbances to weighted signals under any Δ within δ."""
+"""The worst gain from weighted disturbances to weighted signals, over every Δ of size ≤ δ."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from dphi_mpi.results.verify.product import Entries, Product
 from dphi_mpi.results.verify.view import Axis, View, largest
 
 Operator = Callable[[Floats], Floats]
-_RESTART, _CYCLES = 40, 1000
+_RESTART, _CYCLES = 40, 1000  # GMRES's steps per cycle, and its most cycles
 _DIVERGED = 1e60  # a loop whose powers amplify this much counts as unstable
 
 
@@ -25,9 +25,9 @@ class _Magnitude:
     def __init__(self, view: View, left: Sparse, right: Sparse, axes: tuple[Axis, Axis]) -> None:
         self._view, self._axes = view, axes
         self._found: list[Entries] = []
-        self.product = Product(left, right, axes, len(view.reach), self._note)
+        self.product = Product(left, right, axes, len(view.reach), self._keep)
 
-    def _note(self, entries: Entries) -> None:
+    def _keep(self, entries: Entries) -> None:
         self._found.append(entries._replace(taps=entries.magnitudes()))
 
     def operator(self) -> Operator:
@@ -58,48 +58,55 @@ class WorstGain:
         ]
 
     def add(self, phi: Entries) -> None:
+        """Take some of this rank's columns of Φ."""
         for magnitude in self._magnitudes:
             magnitude.product.add(phi)
 
     def value(self, beta: float) -> float:
-        """Infinite if unbounded, and NaN if δ M is too near to instability to tell. Collective."""
+        """The gain: infinite if unbounded, and NaN if δ M is too near to instability to tell.
+
+        `beta` is the design's β. If δ β < 1, the loop is known to be stable. Collective.
+        """
         view, comm = self._view, self._view.comm
-        direct, leave, enter, around = (magnitude.operator() for magnitude in self._magnitudes)
+        pw, pq, mw, m = (magnitude.operator() for magnitude in self._magnitudes)
         ones = np.ones((view.rows if view.criterion == "linf" else view.columns).mine.sum())
         if view.criterion == "linf":
-            leave, enter = enter, leave
+            pq, mw = mw, pq  # transposing reverses the product
 
         def loop(values: Floats) -> Floats:
-            return self._size * around(values)
+            return self._size * m(values)
 
         if not self._size * beta < 1:
             # The loop is stable exactly if x = 1 + δ M x has a positive solution.
-            probe = _fixed_point(loop, np.ones(view.channels.mine.sum()), comm, stable=False)
-            if isinstance(probe, float):
-                return probe
-            if comm.any((probe <= 0).any()):
+            trial = _fixed_point(loop, np.ones(view.channels.mine.sum()), comm, stable=False)
+            if isinstance(trial, float):
+                return trial
+            if comm.any((trial <= 0).any()):
                 return math.inf
-        settled = _fixed_point(loop, enter(ones), comm, stable=True)
-        if isinstance(settled, float):
-            return settled
-        return comm.max(largest(direct(ones) + self._size * leave(settled)))
+        solution = _fixed_point(loop, mw(ones), comm, stable=True)
+        if isinstance(solution, float):
+            return solution
+        return comm.max(largest(pw(ones) + self._size * pq(solution)))
 
 
-def _fixed_point(loop: Operator, drive: Floats, comm: Communicator, stable: bool) -> Floats | float:
-    """The x with x = drive + loop(x); infinity if the loop's powers diverge, NaN if neither.
+def _fixed_point(
+    loop: Operator, constant: Floats, comm: Communicator, stable: bool
+) -> Floats | float:
+    """The x with x = constant + loop(x); infinity if the loop's powers diverge, NaN if neither.
 
-    Unless the loop is known to be `stable`, the error must also be below half the drive's peak.
+    Unless the loop is known to be `stable`, the error must also be below half the largest entry of
+    `constant`, so that a positive x proves stability.
     """
-    power = solution = drive
+    power = solution = constant
     for _ in range(_RESTART):
         power = loop(power)
         solution = solution + power
     # GMRES works in units of this partial sum, so that small entries come out right too.
-    unit, peak = np.where(solution > 0, solution, 1), comm.max(largest(drive))
+    unit, peak = np.where(solution > 0, solution, 1), comm.max(largest(constant))
     for _ in range(_CYCLES):
         if comm.max(largest(power)) > _DIVERGED * peak:
             return math.inf
-        error = drive + loop(solution) - solution
+        error = constant + loop(solution) - solution
         sizes = [largest(error), largest(error / unit), largest(solution / unit)]
         absolute, relative, extent = comm.reduce(sizes, "max")
         if relative <= 1e-13 * extent and (absolute <= peak / 2 or stable):

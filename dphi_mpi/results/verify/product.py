@@ -22,16 +22,19 @@ class Entries(NamedTuple):
     taps: Floats  # (entries, taps)
 
     def where(self, keep: np.ndarray) -> Entries:
+        """The entries for which `keep` is true."""
         return Entries(self.row[keep], self.column[keep], self.taps[keep])
 
     def magnitudes(self) -> Floats:
+        """Σₚ |tap p| for each entry."""
         return np.einsum("ep->e", abs(self.taps))
 
 
 class Product:
-    """Hands each entry of left @ Φ @ right to `sink`, whole, once, and on one rank.
+    """Computes left @ Φ @ right, and passes each complete entry to `sink` once, on one rank.
 
-    An entry waits only if columns of other pieces or ranks add to it.
+    Most entries are passed on by `add`. One to which other pieces or ranks also add is kept until
+    `finish`. `length` is the number of taps.
     """
 
     def __init__(
@@ -44,7 +47,8 @@ class Product:
     ) -> None:
         self._left, self._right, self._sink = sparse(left.T), sparse(right), sink
         self._rows, self._columns = axes
-        # The window may cut the column of `right` of a signal that is not this rank's own.
+        # How many columns of Φ add to each column of the product. It is -1, for unknown, where
+        # another rank owns that column, since the window may not hold all of them.
         sources = np.bincount(self._right.indices, minlength=right.shape[1])
         self._sources = np.where(self._columns.mine[: right.shape[1]], sources, -1)
         self._waiting = [Entries(np.zeros(0, int), np.zeros(0, int), np.zeros((0, length)))]
@@ -70,7 +74,7 @@ class Product:
         self._sink(terms)
 
     def finish(self, comm: Communicator) -> None:
-        """Sum what waited, on the owner of its column. Collective."""
+        """Sum the entries that were kept, over all ranks, and pass them to the sink. Collective."""
         terms = Entries(*map(np.concatenate, zip(*self._waiting, strict=True)))
         self._waiting.clear()
         keys = self._columns.ids[terms.column] * self._rows.whole_size + self._rows.ids[terms.row]
@@ -78,7 +82,7 @@ class Product:
         layout = (np.ones(len(keys)), (halo.index, np.arange(len(keys))))
         taps = sp.csr_array(layout, (halo.size, len(keys))) @ terms.taps
         halo.spread(halo.collect(taps))
-        # The row may lie outside the owner's window, so the first rank that added takes it back.
+        # The row may lie outside the owner's window, so the lowest rank that added passes it on.
         taker = np.full(halo.size, np.inf)
         taker[halo.index] = comm.rank
         halo.spread(halo.collect(taker, "min"))

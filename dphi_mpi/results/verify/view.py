@@ -1,4 +1,7 @@
-"""A rank's part of a problem, turned so that the rank owns columns of Φ."""
+"""A rank's share of a problem, in a form in which the rank always owns columns of Φ.
+
+The window is the set of nodes that the rank knows: its own, and those within reach of them.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,13 @@ _SWAPPED = {"l1": "linf", "linf": "l1"}
 
 
 class Axis:
-    """The signals of some kinds in the window, one kind after the other."""
+    """The rows or columns of a matrix: the window's signals of some kinds, such as x and then u.
+
+    Attributes:
+        ids, node, owner: each signal's global index, local node and rank.
+        mine, near: whether this rank owns it, and whether this rank or a neighbour does.
+        size, whole_size: the number of signals in the window, and in the whole problem.
+    """
 
     def __init__(self, part: LocalProblem, kinds: str, comm: Communicator) -> None:
         starts = np.cumsum([0] + [part.sizes[kind] for kind in kinds])
@@ -24,7 +33,8 @@ class Axis:
         self.node: Ints = np.concatenate([part.problem.node_of[kind] for kind in kinds])
         self.owner: Ints = part.owner[self.node]
         self.mine: Bools = self.owner == part.rank
-        # The window's rim belongs to ranks that are not neighbours. No local product reaches it.
+        # The edge of the window may belong to ranks that are not neighbours. No product of this
+        # rank's columns reaches it.
         self.near: Bools = self.mine | np.isin(self.owner, comm.neighbours)
         self.size, self.whole_size = len(self.ids), int(starts[-1])
         self._comm = comm
@@ -37,9 +47,12 @@ class Axis:
     def _halo(self) -> Halo:
         return Halo(self._comm, self.ids[self.near], self.owner[self.near])
 
-    def share(self, owned: Floats, rim: float = 0.0) -> Floats:
-        """Values on the whole window, from each rank's values on its own signals. Collective."""
-        slots, values = np.zeros(self._halo.size), np.full(self.size, rim)
+    def share(self, owned: Floats, far: float = 0.0) -> Floats:
+        """Values on the whole window, from each rank's values on its own signals. Collective.
+
+        Signals that are not `near` get the value `far`.
+        """
+        slots, values = np.zeros(self._halo.size), np.full(self.size, far)
         slots[: self._halo.owned] = owned
         values[self.near] = self._halo.spread(slots)[self._halo.index]
         return values
@@ -52,7 +65,17 @@ class Axis:
 
 
 class View:
-    """State or output feedback as it stands, and full control as its transpose."""
+    """State or output feedback as it stands, and full control transposed to state feedback.
+
+    Transposing swaps the L1 and L∞ norms, in `criterion` and in the cost's `norm`.
+
+    Attributes:
+        rows, columns, channels: the rows and the columns of Φ, and the channels of Δ.
+        dynamics, sensing: [A B], and under output feedback [A; C].
+        reads, enters: H = [Hx Hu] and E = [Ew; Ev], so that Δ sees the loop G = H Φ E.
+        penalty, variance: the cost's weights Q on the rows of Φ, and W on its columns.
+        reach: for each tap, the most hops at which it may be non-zero.
+    """
 
     def __init__(self, part: LocalProblem, comm: Communicator) -> None:
         self.comm, self.problem = comm, part.problem
@@ -64,9 +87,9 @@ class View:
         if self.transposed:
             self.criterion = _SWAPPED.get(self.criterion, self.criterion)  # type: ignore[assignment]
             self.norm = _SWAPPED.get(self.norm, self.norm)  # type: ignore[assignment]
-            twins = {"A": "A", "B": "C", "Hx": "Ew", "Hu": "Ev", "Ew": "Hx"}
-            twins |= {"Qx": "Qw", "Qu": "Qv", "Qw": "Qx"}
-            named = {name: sparse(named[twin].T) for name, twin in twins.items()}
+            transposes = {"A": "A", "B": "C", "Hx": "Ew", "Hu": "Ev", "Ew": "Hx"}
+            transposes |= {"Qx": "Qw", "Qu": "Qv", "Qw": "Qx"}
+            named = {name: sparse(named[source].T) for name, source in transposes.items()}
         noises = "wv" if self.two_sided else "w"
         self.rows = Axis(part, "xv" if self.transposed else "xu", comm)
         self.columns = Axis(part, "xv" if self.two_sided else "x", comm)
@@ -81,24 +104,24 @@ class View:
         self.reach = np.array([settings.locality.reach(p) for p in range(settings.horizon + 1)])
 
     def distance(self, sources: Ints, targets: Ints) -> Floats:
-        """The hops from each owned node to its target; infinite past the locality."""
+        """The hops from each owned node in `sources` to its target; infinite past the locality."""
         graph, nodes = self.problem.graph, self.problem.nodes
         wanted, hops = sources * nodes + targets, np.full(len(sources), np.inf)
-        front, behind = distinct(sources) * (nodes + 1), wanted[:0]
+        frontier, previous = distinct(sources) * (nodes + 1), wanted[:0]
         for step in range(self.settings.locality.hops + 1):
             if step:  # in an undirected graph a step leads back, sideways or outwards
-                place, ahead, _ = fan_out(graph, front % nodes)
-                pairs = distinct((front - front % nodes)[place] + ahead)
-                outwards = (position(front, pairs) < 0) & (position(behind, pairs) < 0)
-                front, behind = pairs[outwards], front
-            if len(front) == 0:
+                place, ahead, _ = fan_out(graph, frontier % nodes)
+                pairs = distinct((frontier - frontier % nodes)[place] + ahead)
+                outwards = (position(frontier, pairs) < 0) & (position(previous, pairs) < 0)
+                frontier, previous = pairs[outwards], frontier
+            if len(frontier) == 0:
                 break
-            hops[position(front, wanted) >= 0] = step
+            hops[position(frontier, wanted) >= 0] = step
         return hops
 
 
 def position(ascending: Ints, values: Ints) -> Ints:
-    """Where each value is in `ascending`, or -1."""
+    """The index of each value in the sorted array `ascending`, or -1 if it is not there."""
     if len(ascending) == 0:
         return np.full(len(values), -1)
     place = np.searchsorted(ascending, values).clip(max=len(ascending) - 1)
@@ -106,7 +129,7 @@ def position(ascending: Ints, values: Ints) -> Ints:
 
 
 def distinct(values: Ints) -> Ints:
-    """np.unique for indices, by a merge sort, which is quick on runs that are in order."""
+    """The sorted distinct values of indices ≥ 0. Quicker than np.unique on nearly sorted input."""
     ordered = np.sort(values, kind="stable")
     return ordered[np.diff(ordered, prepend=-1) != 0]
 
