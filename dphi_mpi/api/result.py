@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -23,10 +22,11 @@ from dphi_mpi.control.trajectory import Trajectory, gathered, record
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import all_or_none, together
 from dphi_mpi.problem.arrays import Floats, Sparse
-from dphi_mpi.problem.design import Design, Step
+from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.status import InputError, Status
-from dphi_mpi.results.store import open_result, save_result
+from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.store import read_share, save_result
+from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 
 
@@ -48,20 +48,20 @@ class Result:
         summary: all that goes into summary.json, with times and traffic.
     """
 
-    def __init__(self, part: LocalProblem, design: Design | None, summary: dict[str, Any]) -> None:
+    def __init__(self, part: LocalProblem, design: Design | None, summary: Summary) -> None:
         self._part, self._design, self._summary = part, design, summary
         self._neighbourhood: Communicator | None = None
-        self.status = Status(summary["status"])
-        self.message: str = summary["message"]
-        self.beta: float | None = summary["beta"]
-        self.margin: float | None = math.inf if self.beta == 0 else summary["margin"]
-        self.cost: float | None = summary["cost"]
-        self.history = tuple(Step(step["beta"], step["cost"]) for step in summary["history"])
-        self.beta_lower_bound: float | None = summary["beta_lower_bound"]
-        self.worst_gain: float | None = summary["worst_gain"]
-        self.limiting_nodes: tuple[int, ...] = tuple(summary["limiting_nodes"])
+        self.status = summary.status
+        self.message: str = summary.message
+        self.beta: float | None = summary.beta
+        self.margin: float | None = math.inf if self.beta == 0 else summary.margin
+        self.cost: float | None = summary.cost
+        self.history = summary.steps()
+        self.beta_lower_bound: float | None = summary.beta_lower_bound
+        self.worst_gain: float | None = summary.worst_gain
+        self.limiting_nodes: tuple[int, ...] = tuple(summary.limiting_nodes)
         self.verdict = "\n".join(verdict(summary))
-        self.summary = copy.deepcopy(summary)
+        self.summary: dict[str, Any] = summary.to_record()
 
     def controller(self) -> Controller:
         """A new controller, at rest."""
@@ -164,13 +164,11 @@ class Result:
 def load(folder: PathLike) -> Result:
     """The result in a folder, whatever number of ranks wrote it. Each rank reads its share."""
     with all_or_none(comm := joined("load")):
-        with together(comm):
-            stored = open_result(Path(folder).expanduser())
-        part = stored.part(comm)
+        summary, part, design = read_share(Path(folder).expanduser(), comm)
         comm.disconnect()
         with together(comm):
-            design = in_memory(stored.design(part))
-    return Result(part, design, stored.summary)
+            design = in_memory(design)
+    return Result(part, design, summary)
 
 
 def in_memory(design: Design | None) -> Design | None:

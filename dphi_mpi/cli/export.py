@@ -13,13 +13,13 @@ def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A name ending in .npz or .mat.")],
 ) -> None:
     """Write a controller's taps and scaling as plain arrays, for NumPy, MATLAB or Octave."""
-    from dphi_mpi.cli.verify import stored_design
     from dphi_mpi.export.formats import export
     from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.network.environment import launched
+    from dphi_mpi.results.store import read_controller
 
     if (launch := launched()) and launch.rank > 0:
         return
-    _, part, design = stored_design(folder, Communicator())
+    _, part, design = read_controller(folder, Communicator())
     export(part.problem, design, file)
     print(f"Wrote {file}")

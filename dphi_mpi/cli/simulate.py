@@ -53,18 +53,18 @@ def command(
 ) -> None:
     """Run the controller against the plant, with each rank as the agent of its own nodes."""
     comm = join(ranks)
-    from dphi_mpi.cli.verify import stored_design
     from dphi_mpi.control.scenario import Scenario
     from dphi_mpi.control.simulation import Simulation
     from dphi_mpi.control.trajectory import record
     from dphi_mpi.network.failure import together
+    from dphi_mpi.results.store import read_controller
 
     scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed)
     speaks = comm.rank == 0
     with together(comm):
         if out is not None and speaks:
             _check_target(out)
-    _, part, design = stored_design(folder, comm)
+    _, part, design = read_controller(folder, comm)
     simulation = Simulation(part, design, comm, scenario)
     table = _table(simulation, design.beta) if speaks else None
     trajectory = record(simulation, signals=out is not None, watch=table)
@@ -146,8 +146,8 @@ def _check_target(path: Path) -> None:
 def _write(path: Path, trajectory: Trajectory) -> None:
     import numpy as np
 
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        draft = Path(scratch, "draft.npz")
-        np.savez(draft, **vars(trajectory))
-        draft.replace(path)
+    from dphi_mpi.results.atomic import replacing
+
+    with replacing(path) as file:
+        np.savez(file, **vars(trajectory))
     print(f"Wrote {path}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import signal
 import subprocess
 import sys
@@ -20,7 +19,9 @@ from dphi_mpi.cli.sweep_table import FIGURES, Row, plot, table
 from dphi_mpi.network.environment import launched
 from dphi_mpi.network.spawn import find_launcher, stop_signals
 from dphi_mpi.problem.status import InputError, Status
-from dphi_mpi.results.store_folder import FINISHED
+from dphi_mpi.results.atomic import replace_file
+from dphi_mpi.results.store_folder import FINISHED, SUMMARY
+from dphi_mpi.results.summary import read_summary
 
 _REFUSED, _WAITING = "refused", "not run"
 
@@ -61,10 +62,10 @@ def command(
             kept = rows[number]["status"] in FINISHED
             if not kept:
                 rows[number] = runner.run(point, result)
-                _replace(folder / "table.csv", table(keys, rows))
+                replace_file(folder / "table.csv", table(keys, rows))
             typer.echo(_headline(rows[number]) + " (finished earlier)" * kept)
-        _replace(folder / "table.csv", table(keys, rows))
-        _replace(folder / "plot.png", plot(keys, rows))
+        replace_file(folder / "table.csv", table(keys, rows))
+        replace_file(folder / "plot.png", plot(keys, rows))
     typer.echo(f"The table is {folder / 'table.csv'}, and its plot {folder / 'plot.png'}")
     if runner.signal:
         typer.echo("The same command goes on from here.")
@@ -141,9 +142,9 @@ def _result_folder(point: Point, folder: Path) -> Path:
 
 
 def _stored_row(point: Point, result: Path) -> Row:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        summary = json.loads((result / "summary.json").read_bytes())
-        figures = {name: summary[name] for name in ("status", "message", *FIGURES)}
+    with suppress(InputError):
+        summary = read_summary(result / SUMMARY)
+        figures = {name: getattr(summary, name) for name in ("status", "message", *FIGURES)}
         return {**point.values, **figures, "folder": f"points/{result.name}"}
     return {**point.values, "status": _WAITING}
 
@@ -152,9 +153,3 @@ def _headline(row: Row) -> str:
     if row.get("beta") is None:
         return f"{row['status']}: {row['message']}"
     return f"{row['status']}, β {row['beta']:.6g}, cost {row['cost']:.8g}"
-
-
-def _replace(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{path.name}.new")
-    draft.write_bytes(content)
-    draft.replace(path)

@@ -13,12 +13,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import yaml
 
 from dphi_mpi.cli.config import Tree, path_holders, read_tree, resolve, typed_value, with_value
 from dphi_mpi.cli.yaml_tree import parse_yaml
 from dphi_mpi.problem.parsing import located
+from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.formats import stored_settings
 
 MOST_POINTS = 10_000
 
@@ -101,10 +104,20 @@ def _shown(resolved: Any, key: str, given: Any) -> float | str:
 
 def _digest(resolved: Tree, contents: Callable[[Path], str]) -> str:
     """The same for the same problem, wherever its files lie and whatever the limits are."""
-    identity = with_value(resolved, "limits", None)
+    settings = msgspec.convert({key: resolved[key] for key in resolved if key != "plant"}, Settings)
+    stored = {"plant": resolved["plant"], **stored_settings(settings)}
+    identity = with_value(_restricted(resolved, stored), "limits", None)
     for keys, holder in path_holders(identity):
         holder[keys[-1]] = contents(Path(holder[keys[-1]]))
     return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _restricted(tree: Tree, pattern: Tree) -> Tree:
+    """The keys of `tree` that `pattern` has too, at any depth, with the values of `tree`."""
+    return {
+        key: _restricted(tree[key], inner) if isinstance(inner, dict) else tree[key]
+        for key, inner in pattern.items()
+    }
 
 
 def _contents(path: Path) -> str:

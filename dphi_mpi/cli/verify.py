@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dphi_mpi.cli.ranks import Ranks, join
-from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.problem.status import Status
 
 if TYPE_CHECKING:
-    from dphi_mpi.network.communicator import Communicator
-    from dphi_mpi.problem.design import Design
-    from dphi_mpi.problem.local_problem import LocalProblem
     from dphi_mpi.problem.settings import Settings
+    from dphi_mpi.results.summary import Summary
     from dphi_mpi.results.verify import Verification
 
 
@@ -24,9 +22,10 @@ def command(
 ) -> None:
     """Recompute the residual, locality, β and cost of a result from its taps and plant."""
     comm = join(ranks)
+    from dphi_mpi.results.store import read_controller
     from dphi_mpi.results.verify import check
 
-    summary, part, design = stored_design(folder, comm)
+    summary, part, design = read_controller(folder, comm)
     found, settings = check(part, design, comm), part.problem.settings
     faults = found.faults + _false_claims(summary, settings, found)
     if comm.rank == 0:
@@ -38,21 +37,6 @@ def command(
         for fault in faults:
             print(f"  {fault}")
     raise typer.Exit(1 if faults else 0)
-
-
-def stored_design(folder: Path, comm: Communicator) -> tuple[dict[str, Any], LocalProblem, Design]:
-    """A result's summary, and this rank's share of its problem and controller. Collective."""
-    from dphi_mpi.network.failure import together
-    from dphi_mpi.results.store import open_result
-
-    with together(comm):
-        result = open_result(folder)
-    part = result.part(comm)
-    with together(comm):
-        design = result.design(part)
-    if design is None:
-        raise InputError(f"{folder} holds no controller: its status is {result.summary['status']}")
-    return result.summary, part, design
 
 
 def _figures(found: Verification, settings: Settings) -> dict[str, str]:
@@ -71,15 +55,14 @@ def _figures(found: Verification, settings: Settings) -> dict[str, str]:
     return figures
 
 
-def _false_claims(summary: dict[str, Any], settings: Settings, found: Verification) -> list[str]:
+def _false_claims(summary: Summary, settings: Settings, found: Verification) -> list[str]:
     """What the summary says beyond the design's own figures, and is not so."""
     from dphi_mpi.problem.tolerances import AGREEMENT
 
-    faults, margin = [], summary.get("margin")
-    inverse = isinstance(margin, int | float) and abs(margin * summary["beta"] - 1) <= AGREEMENT
-    if summary["beta"] > 0 and not inverse:
+    faults, beta, margin = [], summary.beta, summary.margin
+    if beta and beta > 0 and not (margin is not None and abs(margin * beta - 1) <= AGREEMENT):
         faults.append(f"margin is reported as {margin}, which is not 1 / beta")
-    if summary["status"] == Status.SOLVED:
+    if summary.status == Status.SOLVED:
         algorithm = settings.algorithm
         targets = ("beta", found.beta, algorithm.beta_max), ("cost", found.cost, algorithm.cost_max)
         for name, value, target in targets:

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import math
 
-import msgspec
-
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
 from dphi_mpi.problem.design import Design, Progress, Step
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.formats import format_of, read_record, typed
 from dphi_mpi.results.store import StoredResult, open_result
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
 from dphi_mpi.results.store_folder import (
     CHECKPOINT,
     FINISHED,
-    FORMAT,
     SUMMARY,
     Checkpoint,
     Folder,
-    read_record,
     unwritable,
 )
 from dphi_mpi.results.store_plant import StoredPlant, write_plant
@@ -55,15 +52,12 @@ class Archive:
             elif SUMMARY in found:
                 stored = open_result(self.folder.path)
                 self._refuse_changes(stored.plant)
-                earlier = stored if stored.summary["status"] in FINISHED else None
+                earlier = stored if stored.summary.status in FINISHED else None
         return earlier
 
     def _read_checkpoint(self) -> Progress:
         root = self.folder.path.absolute()
-        try:
-            checkpoint = msgspec.convert(read_record(root / CHECKPOINT), Checkpoint)
-        except msgspec.ValidationError as error:
-            raise InputError(f"{root / CHECKPOINT} is damaged: {error}") from None
+        checkpoint = typed(read_record(root / CHECKPOINT), Checkpoint, root / CHECKPOINT)
         self._refuse_changes(StoredPlant(root, checkpoint.plant_folder))
         records = dict.fromkeys([checkpoint.latest, checkpoint.best])
         designs = {record: read_design(root, record, self._part) for record in records}
@@ -96,7 +90,8 @@ class Archive:
         try:
             latest, best = self.store(progress.latest), self.store(progress.best)
             history: list[tuple[float | None, float | None]] = list(progress.history)
-            self.folder.checkpoint(Checkpoint(FORMAT, self.plant_folder, history, latest, best))
+            number = format_of(self._part.problem.settings, progress.latest, progress.best)
+            self.folder.checkpoint(Checkpoint(number, self.plant_folder, history, latest, best))
         except OSError:
             self._on_disk = []
             if self._comm.rank == 0:

@@ -10,11 +10,11 @@ from typing import Any
 from dphi_mpi.network.spawn import terminal_width
 from dphi_mpi.problem.design import Step
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.results.verdict import CRITERION_NAMES
 
 _BAR_AFTER = 1.0  # seconds of silence before a terminal shows a bar
 _LOG_EVERY = 15.0  # and before a log gets a line
 _FEEDBACK = {"state": "state feedback", "full-control": "full control", "output": "output feedback"}
-_CRITERIA = {"nu": "ν", "l1": "L1", "linf": "L∞"}
 
 
 class Console:
@@ -59,7 +59,7 @@ class Console:
             f"design    {_FEEDBACK[settings.feedback]}, horizon {settings.horizon}, "
             f"{_count(settings.locality.hops, 'hop')}, {settings.performance.norm} cost",
             f"method    {settings.algorithm.method}, criterion "
-            f"{_CRITERIA[settings.uncertainty.criterion]}{targets}",
+            f"{CRITERION_NAMES[settings.uncertainty.criterion]}{targets}",
             *(f"note      {note}" for note in part.problem.notes),
         )
 

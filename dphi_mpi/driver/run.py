@@ -18,13 +18,14 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.cores import one_thread, oversubscription_warning
 from dphi_mpi.network.failure import all_or_none, together
 from dphi_mpi.network.partition import distribute
-from dphi_mpi.problem.design import Outcome, Progress, Step
+from dphi_mpi.problem.design import Outcome, Progress
 from dphi_mpi.problem.limits import check_size
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Source
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.store import StoredResult
-from dphi_mpi.results.store_folder import ATTEMPT, CHECKPOINT, FINISHED, Summary, claim
+from dphi_mpi.results.store_folder import ATTEMPT, CHECKPOINT, FINISHED, claim
+from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 from dphi_mpi.results.verify import check
 
@@ -189,7 +190,7 @@ class _Job:
             self.comm.size,
             list(traffic),
             seconds=max(seconds),
-            plant_folder=self.archive and self.archive.plant_folder,
+            plant_folder=self.archive.plant_folder if self.archive else None,
             design_folder=design_folder,
             config=self.resolved,
         )
@@ -208,6 +209,4 @@ def _stored_outcome(stored: StoredResult, part: LocalProblem, comm: Communicator
     summary = stored.summary
     with together(comm):
         design = stored.design(part)
-    history = tuple(Step(step["beta"], step["cost"]) for step in summary["history"])
-    status = Status(summary["status"])
-    return Outcome(status, summary["message"], history, design, summary["limiting_nodes"])
+    return Outcome(summary.status, summary.message, summary.steps(), design, summary.limiting_nodes)

@@ -12,14 +12,15 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.launch import library
 from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.results.formats import format_of
 from dphi_mpi.results.store_bundle import encode
-from dphi_mpi.results.store_folder import FORMAT, Summary
+from dphi_mpi.results.summary import HistoryRow, RankUsage, Summary
 
 _PHASES = ("set-up", "phi_step", "d_step", "exchange", "verify", "saving")
 _LIBRARIES = ("numpy", "scipy", "numba", "mpi4py", "piqp", "osqp", "cvxpy")
 
 
-def usage(part: LocalProblem, comm: Communicator) -> dict[str, Any]:
+def usage(part: LocalProblem, comm: Communicator) -> RankUsage:
     """What this rank has sent and spent so far."""
     traffic = comm.traffic
     return {
@@ -36,35 +37,48 @@ def usage(part: LocalProblem, comm: Communicator) -> dict[str, Any]:
 
 
 def summarize(
-    outcome: Outcome, part: LocalProblem, ranks: int, traffic: list[dict[str, Any]], **more: object
+    outcome: Outcome,
+    part: LocalProblem,
+    ranks: int,
+    traffic: list[RankUsage],
+    *,
+    seconds: float,
+    config: dict[str, Any],
+    plant_folder: str | None = None,
+    design_folder: str | None = None,
 ) -> Summary:
-    design = outcome.design
+    """The summary of an outcome. `traffic` has the `usage` of each rank that could be asked."""
+    design, settings = outcome.design, part.problem.settings
     phases: dict[str, float] = {}
     for rank in traffic:
-        for name, seconds in rank["seconds"].items():
-            phases[name] = max(seconds, phases.get(name, 0.0))
-    summary = {
-        "format": FORMAT,
-        "status": outcome.status,
-        "message": outcome.message,
-        "beta": design and design.beta,
-        "margin": 1 / design.beta if design and design.beta else None,
-        "cost": design and design.cost,
-        "iterations": len(outcome.history),
-        "beta_lower_bound": design and design.beta_lower_bound,
-        "worst_gain": design and design.worst_gain,
-        "limiting_nodes": outcome.limiting_nodes,
-        "ranks": ranks,
-        **more,
-        "phases": phases,
-        "sizes": part.sizes,
-        "notes": part.problem.notes,
-        "versions": _versions(),
-        "settings": part.problem.settings,
-        "history": [step._asdict() for step in outcome.history],
-        "traffic": traffic,
-    }
-    return msgspec.json.decode(encode(summary))  # plain data, the same in memory as on disk
+        for name, spent in rank["seconds"].items():
+            phases[name] = max(spent, phases.get(name, 0.0))
+    summary = Summary(
+        format=format_of(settings, design),
+        status=outcome.status,
+        message=outcome.message,
+        beta=design.beta if design else None,
+        margin=1 / design.beta if design and design.beta else None,
+        cost=design.cost if design else None,
+        iterations=len(outcome.history),
+        beta_lower_bound=design.beta_lower_bound if design else None,
+        worst_gain=design.worst_gain if design else None,
+        limiting_nodes=outcome.limiting_nodes,
+        ranks=ranks,
+        seconds=seconds,
+        plant_folder=plant_folder,
+        design_folder=design_folder,
+        config=config,
+        phases=phases,
+        sizes=part.sizes,
+        notes=list(part.problem.notes),
+        versions=_versions(),
+        settings=settings,
+        history=[HistoryRow(step.beta, step.cost) for step in outcome.history],
+        traffic=traffic,
+    )
+    # Through JSON, so that it is the same in memory as on disk: no NumPy scalars, no infinities.
+    return msgspec.json.decode(encode(summary), type=Summary)
 
 
 def _versions() -> dict[str, str | None]:

@@ -5,7 +5,6 @@ A new format is one module with a `write` and an `is_export` function, and one r
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -14,6 +13,7 @@ from dphi_mpi.export import matlab, npz
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.atomic import replacing
 
 
 class Format(NamedTuple):
@@ -36,16 +36,11 @@ def export(problem: Problem, design: Design, target: Path) -> None:
         raise InputError(f"{target}: the name must end in {' or '.join(FORMATS)}")
     if target.exists() and not _may_replace(target):
         raise InputError(f"{target}: exists and is not an export; remove it or choose another name")
-    draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with draft.open("xb") as file:
+        with replacing(target) as file:
             chosen.write(file, problem, design)
-        draft.replace(target)
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror or error}") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def _may_replace(path: Path) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.report.impulse_map import ImpulseMap, impulse_map
 from dphi_mpi.report.node_weights import NodeWeights, node_weights, scaled_magnitude
 from dphi_mpi.report.reference import Reference, reference
+from dphi_mpi.results.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class RunAnalysis:
     """A run's name and summary, and the data of its figures if it gave a controller."""
 
     name: str
-    summary: dict[str, Any]
+    summary: Summary
     reference: Reference | None = None
     node_weights: NodeWeights | None = None
     impulse_map: ImpulseMap | None = None
@@ -30,26 +30,26 @@ class RunAnalysis:
     @property
     def criterion(self) -> str:
         """The robustness criterion: nu, l1 or linf."""
-        return self.summary["settings"]["uncertainty"]["criterion"]
+        return self.summary.settings.uncertainty.criterion
 
     @property
     def norm(self) -> str:
         """The norm in which the cost is measured."""
-        return self.summary["settings"]["performance"]["norm"]
+        return self.summary.settings.performance.norm
 
     def history(self, key: str) -> Floats:
         """The value of `beta` or `cost` at each iteration."""
-        return np.array([step[key] for step in self.summary["history"]], float)
+        return np.array([getattr(step, key) for step in self.summary.history], float)
 
 
-def analyse(name: str, summary: dict[str, Any], part: LocalProblem, design: Design) -> RunAnalysis:
+def analyse(name: str, summary: Summary, part: LocalProblem, design: Design) -> RunAnalysis:
     """Analyse a run that gave a controller. `part` must be the whole problem.
 
     The impulse of the heat map hits the node that limits the margin most.
     """
     problem, loop = part.problem, closed_loop(part, design, Communicator())
     scaled = scaled_magnitude(loop.magnitude(), design.scaling)
-    weights = node_weights(problem, scaled, summary["limiting_nodes"])
+    weights = node_weights(problem, scaled, summary.limiting_nodes)
     named = weights.named
     hit = np.flatnonzero(problem.labels == named[0]) if named else weights.heaviest(1)
     response = impulse_map(problem, loop, int(hit[0]))

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dphi_mpi.report.analysis import RunAnalysis
-from dphi_mpi.report.style import COLOURS, CRITERIA, INK, MARKERS, MUTED, panels, whole_ticks
+from dphi_mpi.report.style import COLOURS, INK, MARKERS, MUTED, panels, whole_ticks
+from dphi_mpi.results.verdict import CRITERION_NAMES
 
 NORMS = {"h2": "H2 cost", "l1": "L1 cost", "linf": "L∞ cost", "max": "largest-entry cost"}
 LONGEST_NAME = 40  # characters in a legend
@@ -34,11 +35,11 @@ def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
         for run, style in group:
             _, cost_unit, beta_unit = run.reference if baseline and run.reference else ("", 1, 1)
             with np.errstate(divide="ignore"):
-                margin = beta_unit / np.append(run.history("beta"), run.summary["beta"])
-            cost = np.append(run.history("cost"), run.summary["cost"]) / cost_unit
+                margin = beta_unit / np.r_[run.history("beta"), run.summary.beta]
+            cost = np.r_[run.history("cost"), run.summary.cost] / cost_unit
             axes.plot(margin[:-1], cost[:-1], **style)
             axes.plot(margin[-1], cost[-1], "o", markersize=10, mfc="none", color=style["color"])
-            if bound := run.summary["beta_lower_bound"]:
+            if bound := run.summary.beta_lower_bound:
                 _dashed_level(
                     axes, beta_unit / bound, "proved limit", style["color"], vertical=True
                 )
@@ -52,7 +53,7 @@ def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
             axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.margins(0.07)
         axes.set(xlabel="margin 1/β" + relative, ylabel=NORMS[first.norm] + relative)
-        axes.set_title(f"{CRITERIA[first.criterion]} criterion")
+        axes.set_title(f"{CRITERION_NAMES[first.criterion]} criterion")
     _legend(figure, runs)
 
 
@@ -63,16 +64,16 @@ def convergence(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
         for run, style in group:
             beta = run.history("beta")
             axes.plot(np.arange(1, len(beta) + 1), beta, **style)
-        for target in {run.summary["settings"]["algorithm"]["beta_max"] for run, _ in group}:
+        for target in {run.summary.settings.algorithm.beta_max for run, _ in group}:
             if target is not None:
                 _dashed_level(axes, target, "target", MUTED)
         for run, style in group:
-            if bound := run.summary["beta_lower_bound"]:
+            if bound := run.summary.beta_lower_bound:
                 _dashed_level(axes, bound, "proved lower bound", style["color"])
         whole_ticks(axes.xaxis)
         axes.margins(0.04, 0.1)
         axes.set(xlabel="iteration", ylabel="β")
-        axes.set_title(f"{CRITERIA[group[0][0].criterion]} criterion")
+        axes.set_title(f"{CRITERION_NAMES[group[0][0].criterion]} criterion")
     _legend(figure, runs)
 
 

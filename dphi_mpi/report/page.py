@@ -20,9 +20,9 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.report import curves, details
 from dphi_mpi.report.analysis import RunAnalysis, analyse
-from dphi_mpi.report.style import CRITERIA, png
+from dphi_mpi.report.style import png
 from dphi_mpi.results.store import open_result
-from dphi_mpi.results.verdict import verdict
+from dphi_mpi.results.verdict import CRITERION_NAMES, verdict
 
 _OUR_FIGURE = re.compile(r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ranks)\.png")
 
@@ -76,7 +76,7 @@ def read_analysis(folder: Path) -> RunAnalysis:
     """Open a result folder on one rank, and analyse it for the report."""
     stored = open_result(folder)
     name = str(folder).encode(errors="replace").decode() if folder.name else folder.resolve().name
-    if stored.summary["beta"] is None:
+    if stored.summary.beta is None:
         return RunAnalysis(name, stored.summary)
     part = stored.part(Communicator())
     design = stored.design(part)
@@ -86,7 +86,7 @@ def read_analysis(folder: Path) -> RunAnalysis:
 
 def render(runs: Sequence[RunAnalysis]) -> tuple[str, list[PageFigure]]:
     """The page's text, and the figures in it."""
-    shared = list(_comparisons([run for run in runs if run.summary["beta"]]))  # a finite margin
+    shared = list(_comparisons([run for run in runs if run.summary.beta]))  # a finite margin
     sections = [
         _section(run, f"{index}-" if len(runs) > 1 else "") for index, run in enumerate(runs, 1)
     ]
@@ -138,13 +138,13 @@ def _comparisons(runs: Sequence[RunAnalysis]) -> Iterator[PageFigure]:
 def _section(run: RunAnalysis, prefix: str) -> dict[str, Any]:
     """What the template shows of one run. `prefix` starts the names of its figures' files."""
     summary, sentences = run.summary, verdict(run.summary)
-    config = {"config": summary["config"], "versions": summary["versions"]}
+    config = {"config": summary.config, "versions": summary.versions}
     return {
         "name": run.name,
-        "status": summary["status"],
+        "status": summary.status,
         "verdict": sentences,
-        "headline": sentences[0 if summary["beta"] is None else 1],  # else the guarantee
-        "notes": [note for note in summary["notes"] if note not in sentences],
+        "headline": sentences[0 if summary.beta is None else 1],  # else the guarantee
+        "notes": [note for note in summary.notes if note not in sentences],
         "facts": _facts(run),
         "figures": list(_details(run, prefix)),
         "config": yaml.safe_dump(config, allow_unicode=True, sort_keys=False),
@@ -157,22 +157,22 @@ def _facts(run: RunAnalysis) -> dict[str, str | None]:
 
     def number(key: str, rounding: str, digits: int = 4) -> str | None:
         """A guarantee is rounded to its safe side, as in the verdict."""
-        if summary[key] is None:
+        if (value := getattr(summary, key)) is None:
             return None
-        return f"{float(Context(digits, rounding).create_decimal(str(summary[key]))):,.10g}"
+        return f"{float(Context(digits, rounding).create_decimal(str(value))):,.10g}"
 
     return {
-        "criterion": CRITERIA[run.criterion],
+        "criterion": CRITERION_NAMES[run.criterion],
         "margin": number("margin", ROUND_FLOOR),
         "β": number("beta", ROUND_CEILING),
         "lower bound on β": number("beta_lower_bound", ROUND_FLOOR),
         "cost": number("cost", ROUND_HALF_EVEN, 7),
         "worst gain": number("worst_gain", ROUND_CEILING),
-        "method": summary["settings"]["algorithm"]["method"],
-        "iterations": f"{summary['iterations']:,}",
-        "nodes": f"{summary['sizes']['node']:,}",
-        "ranks": f"{summary['ranks']:,}",
-        "seconds": f"{summary['seconds']:,.1f}",
+        "method": summary.settings.algorithm.method,
+        "iterations": f"{summary.iterations:,}",
+        "nodes": f"{summary.sizes['node']:,}",
+        "ranks": f"{summary.ranks:,}",
+        "seconds": f"{summary.seconds:,.1f}",
     }
 
 
@@ -203,7 +203,7 @@ def _details(run: RunAnalysis, prefix: str) -> Iterator[PageFigure]:
         yield _page_figure(
             prefix + "limiting-nodes", title, caption, details.limiting_nodes, weights
         )
-    traffic = run.summary["traffic"]
+    traffic = run.summary.traffic
     if any(rank["seconds"] for rank in traffic):
         caption = "One rank did all the work, so nothing was sent."
         if len(traffic) > 1:

@@ -17,7 +17,6 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5
 BLUE, RED = COLOURS[:2]
 MARKERS = "os^DvP"
 WIDTH = 9.0  # inches
-CRITERIA = {"nu": "ν", "l1": "L1", "linf": "L∞"}
 
 _RC_PARAMS: dict[str, Any] = {
     "font.size": 9.5,

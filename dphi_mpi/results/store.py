@@ -9,32 +9,19 @@ import msgspec
 import numpy as np
 
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.network.failure import together
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Problem
 from dphi_mpi.problem.settings import Settings
-from dphi_mpi.problem.status import InputError, Status
-from dphi_mpi.results.store_bundle import Bundle, Name
+from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.formats import typed
+from dphi_mpi.results.store_bundle import Bundle
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
-from dphi_mpi.results.store_folder import CHECKPOINT, SUMMARY, Summary, claim, read_record
+from dphi_mpi.results.store_folder import CHECKPOINT, SUMMARY, claim
 from dphi_mpi.results.store_plant import StoredPlant, write_plant
-
-
-class _Step(msgspec.Struct):
-    beta: float | None
-    cost: float | None
-
-
-class _Required(msgspec.Struct):
-    """What readers of a summary rely on."""
-
-    status: Status
-    message: str
-    iterations: int
-    history: list[_Step]
-    plant_folder: Name
-    design_folder: Name | None
+from dphi_mpi.results.summary import Summary, read_summary
 
 
 class StoredResult:
@@ -42,15 +29,14 @@ class StoredResult:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.summary: Summary = read_record(folder / SUMMARY)
+        path = folder / SUMMARY
+        self.summary = summary = read_summary(path)
+        if summary.plant_folder is None:
+            raise InputError(f"{path} is damaged: it names no plant_folder")
         self._record: DesignRecord | None = None
-        try:
-            required = msgspec.convert(self.summary, _Required)
-            if required.design_folder is not None:
-                self._record = msgspec.convert(self.summary, DesignRecord)
-        except msgspec.ValidationError as error:
-            raise InputError(f"{folder / SUMMARY} is damaged: {error}") from None
-        self.plant = StoredPlant(folder, required.plant_folder)
+        if summary.design_folder is not None:
+            self._record = typed(msgspec.structs.asdict(summary), DesignRecord, path)
+        self.plant = StoredPlant(folder, summary.plant_folder)
         if self._record is not None:
             Bundle(folder, self._record.design_folder)
 
@@ -100,5 +86,29 @@ def save_result(
             claimed.refuse_if_taken("choose another folder, or pass overwrite=True")
         plant = write_plant(claimed.path, part, comm)
         record = design and write_design(claimed.path, part, design, comm)
-        folders = {"plant_folder": plant, "design_folder": record.design_folder if record else None}
-        claimed.commit(summary | folders, force=True)
+        design_folder = record.design_folder if record else None
+        summary = msgspec.structs.replace(summary, plant_folder=plant, design_folder=design_folder)
+        claimed.commit(summary, force=True)
+
+
+def read_share(
+    folder: str | os.PathLike[str], comm: Communicator
+) -> tuple[Summary, LocalProblem, Design | None]:
+    """A stored result's summary, and this rank's share of its problem and controller.
+
+    Collective; it connects `comm` to the neighbouring ranks. The taps stay on disk.
+    """
+    with together(comm):
+        stored = open_result(folder)
+    part = stored.part(comm)
+    with together(comm):
+        design = stored.design(part)
+    return stored.summary, part, design
+
+
+def read_controller(folder: Path, comm: Communicator) -> tuple[Summary, LocalProblem, Design]:
+    """`read_share` for a caller that needs a controller. Raises InputError if there is none."""
+    summary, part, design = read_share(folder, comm)
+    if design is None:
+        raise InputError(f"{folder} holds no controller: its status is {summary.status}")
+    return summary, part, design

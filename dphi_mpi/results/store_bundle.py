@@ -13,7 +13,7 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.atomic import replace_file
 
 T = TypeVar("T")
 NAME = re.compile(r"^(plant|design)-[0-9a-f]{12}$")
@@ -165,22 +166,3 @@ def encode(value: object) -> bytes:
 
 def _plain(value: object) -> object:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """Afterwards, or after a crash, `path` holds all of the new content or all of the old."""
-    draft = path.with_name(f".draft-{os.urandom(6).hex()}")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    with suppress(OSError):  # not every file system can sync a folder
-        handle = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)

@@ -6,24 +6,23 @@ import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
 from dphi_mpi.problem.status import InputError, Status
-from dphi_mpi.results.store_bundle import NAME, Name, encode, read_json, replace_file
+from dphi_mpi.results.atomic import remove_drafts, replace_file
+from dphi_mpi.results.formats import Record, read_record
+from dphi_mpi.results.store_bundle import NAME, Name, encode
 from dphi_mpi.results.store_design import DesignRecord
+from dphi_mpi.results.summary import Summary
 
-FORMAT = 1
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.json"
 ATTEMPT = "last-attempt.json"  # the summary of a run that got less far than the stored one
 CONFIG = "config.resolved.yaml"
 FINISHED = (Status.SOLVED, Status.TARGET_MISSED, Status.INFEASIBLE)
-
-Summary = dict[str, Any]
 
 
 class Checkpoint(msgspec.Struct, frozen=True):
@@ -34,18 +33,7 @@ class Checkpoint(msgspec.Struct, frozen=True):
     best: DesignRecord
 
 
-def read_record(path: Path) -> dict[str, Any]:
-    """A summary or a checkpoint in a format that this release can read."""
-    record = read_json(path, dict[str, Any])
-    version = record.get("format")
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(f"{path} has format {version}, which needs a later release of dphi-mpi")
-    if version != FORMAT:
-        raise InputError(f"{path} was not written by dphi: it names no known format")
-    return record
-
-
-def _worth(summary: Summary) -> int:
+def _worth(summary: Record) -> int:
     """A summary is replaced only by one that is worth as much."""
     if summary.get("status") in (Status.SOLVED, Status.TARGET_MISSED):
         return 2
@@ -80,7 +68,7 @@ class Folder:
         """End the run. False if an earlier result stays, because this run got less far."""
         with together(self._comm):
             stored = self._comm.rank == 0 and self.record(summary, force=force)
-            if self._comm.rank == 0 and summary["status"] in FINISHED:
+            if self._comm.rank == 0 and summary.status in FINISHED:
                 (self.path / CHECKPOINT).unlink(missing_ok=True)
         return self._comm.broadcast(stored)
 
@@ -88,14 +76,15 @@ class Folder:
         """Write the summary, from whichever rank is left to do so."""
         import yaml
 
+        record = summary.to_record()
         with suppress(InputError):  # one that cannot be read is worth nothing
-            if not force and _worth(read_record(self.path / SUMMARY)) > _worth(summary):
-                replace_file(self.path / ATTEMPT, encode(summary))
+            if not force and _worth(read_record(self.path / SUMMARY)) > _worth(record):
+                replace_file(self.path / ATTEMPT, encode(record))
                 return False
-        replace_file(self.path / SUMMARY, encode(summary))
+        replace_file(self.path / SUMMARY, encode(record))
         (self.path / ATTEMPT).unlink(missing_ok=True)
         with suppress(OSError):  # a copy for people; the summary has it too
-            text = yaml.safe_dump(summary["config"], sort_keys=False, allow_unicode=True)
+            text = yaml.safe_dump(record["config"], sort_keys=False, allow_unicode=True)
             replace_file(self.path / CONFIG, text.encode())
         return True
 
@@ -120,8 +109,7 @@ def claim(path: Path, comm: Communicator) -> Iterator[Folder]:
         with together(comm):
             if comm.rank == 0:
                 _lock(path, exits)
-                for draft in path.glob(".draft-" + "[0-9a-f]" * 12):
-                    draft.unlink(missing_ok=True)
+                remove_drafts(path)
                 exits.callback(Folder(path, comm).sweep)  # by then nothing is in use
         yield folder
 

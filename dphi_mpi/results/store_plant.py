@@ -17,7 +17,7 @@ from dphi_mpi.problem.arrays import Ints, entry_rows
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES, Problem
 from dphi_mpi.problem.settings import Settings
-from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.formats import stored_settings, typed
 from dphi_mpi.results.store_bundle import Arrays, Bundle, span_of, write_bundle
 
 _SIGNALS = ("x", "u", "v", "z")
@@ -36,7 +36,8 @@ class _Facts(msgspec.Struct, frozen=True):
 def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool = False) -> str:
     facts = _Facts(part.problem.settings, part.sizes, part.problem.notes, ring)
     span = span_of(part.ids["node"][part.owner == part.rank])
-    return write_bundle(root, "plant", comm, _owned(part), span, msgspec.structs.asdict(facts))
+    record = msgspec.structs.asdict(facts) | {"settings": stored_settings(facts.settings)}
+    return write_bundle(root, "plant", comm, _owned(part), span, record)
 
 
 def _owned(part: LocalProblem) -> Arrays:
@@ -61,10 +62,7 @@ def _owned(part: LocalProblem) -> Arrays:
 class StoredPlant:
     def __init__(self, root: Path, name: str) -> None:
         self._bundle = Bundle(root, name)
-        try:
-            facts = msgspec.convert(self._bundle.facts, _Facts)
-        except msgspec.ValidationError as error:
-            raise InputError(f"{self._bundle.folder / 'index.json'} is damaged: {error}") from None
+        facts = typed(self._bundle.facts, _Facts, self._bundle.folder / "index.json")
         self.settings, self.sizes, self.notes, self.ring = msgspec.structs.astuple(facts)
 
     def window(self, nodes: Ints) -> Problem:
@@ -102,12 +100,13 @@ class StoredPlant:
 
     def changes(self, part: LocalProblem) -> list[str]:
         """How the problem of `part` differs from this one, as far as that rank can see."""
+        # Both have every key: reading gave its default to each one that was not stored.
         before = dict(_leaves(msgspec.to_builtins(self.settings)))
         now = dict(_leaves(msgspec.to_builtins(part.problem.settings)))
         changes = [
-            f"{key} was {before.get(key)} and is now {value}"
-            for key, value in now.items()
-            if before.get(key) != value and not key.startswith(_FREE_ON_RESUME)
+            f"{key} was {before.get(key)} and is now {now.get(key)}"
+            for key in now | before
+            if before.get(key) != now.get(key) and not key.startswith(_FREE_ON_RESUME)
         ]
         changes += [
             f"the plant had {self.sizes[kind]} {name} and now has {part.sizes[kind]}"

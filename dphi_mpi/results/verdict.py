@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
-from typing import Any
 
+from dphi_mpi.problem.settings import Uncertainty
 from dphi_mpi.problem.status import Status
+from dphi_mpi.results.summary import Summary
+
+CRITERION_NAMES = {"nu": "ν", "l1": "L1", "linf": "L∞"}  # as they are shown to people
 
 _NAMED_NODES = 8
 _ACCURACY = 1e-6  # of the stored β; allowing for it also makes the theorem's strict bound inclusive
@@ -14,26 +16,26 @@ _GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
 _COSTS = {"h2": "an H2", "l1": "an L1", "linf": "an L∞", "max": "a largest-entry"}
 
 
-def verdict(summary: Mapping[str, Any]) -> list[str]:
+def verdict(summary: Summary) -> list[str]:
     """Sentences for people, from a run's summary. The first is the headline."""
-    status, message = summary["status"], summary["message"].rstrip(".")
+    status, message = summary.status, summary.message.rstrip(".")
     sentences = [f"{status.replace('-', ' ').capitalize()}{': ' * bool(message)}{message}."]
-    if summary["beta"] is None:
+    if summary.beta is None or summary.cost is None:
         return sentences
-    settings = summary["settings"]
+    settings = summary.settings
     sentences += [
-        _guarantee(summary["beta"], settings["uncertainty"]),
-        f"β is {summary['beta']:.6g}, at {_COSTS[settings['performance']['norm']]} cost of "
-        f"{summary['cost']:.7g}.",
+        _guarantee(summary.beta, settings.uncertainty),
+        f"β is {summary.beta:.6g}, at {_COSTS[settings.performance.norm]} cost of "
+        f"{summary.cost:.7g}.",
     ]
-    if (size := settings["uncertainty"].get("size")) is not None:
-        sentences.append(_worst_gain(summary["worst_gain"], size))
-    if lower := summary["beta_lower_bound"]:
+    if (size := settings.uncertainty.size) is not None:
+        sentences.append(_worst_gain(summary.worst_gain, size))
+    if lower := summary.beta_lower_bound:
         sentences.append(
             f"Proved: no controller with this horizon and locality has a β below "
             f"{_down(lower, 6)}, so none has a margin above {_up(1 / lower, 6)}."
         )
-    if nodes := summary.get("limiting_nodes"):
+    if nodes := summary.limiting_nodes:
         more = f" and {len(nodes) - _NAMED_NODES} more" if len(nodes) > _NAMED_NODES else ""
         sentences.append(
             f"The margin is limited at node{'s' * (len(nodes) > 1)} "
@@ -41,16 +43,16 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
             "help most there."
         )
     if status in (Status.SOLVED, Status.TARGET_MISSED):
-        sentences += _optimality(settings["algorithm"]["method"], summary["beta_lower_bound"])
+        sentences += _optimality(settings.algorithm.method, summary.beta_lower_bound)
     return sentences
 
 
-def _guarantee(beta: float, uncertainty: Mapping[str, Any]) -> str:
+def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
     if beta == 0:
         return "The loop is stable for any Δ: its output never comes back to its input."
-    margin, criterion = (1 - _ACCURACY) / beta, uncertainty["criterion"]
-    blocks = uncertainty.get("blocks")
-    if uncertainty.get("channels") == "lines":
+    margin, criterion = (1 - _ACCURACY) / beta, uncertainty.criterion
+    blocks = uncertainty.blocks
+    if uncertainty.channels == "lines":
         if criterion == "nu":
             return (
                 "The loop is stable for any errors in the lines' stiffness whose sum over all "

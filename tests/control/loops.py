@@ -61,7 +61,8 @@ class Loop:
             usage(part, comm) | {"rank": rank, "bytes": 800 * rank, "peers": rank % 3}
             for rank in range(ranks)
         ]
-        summary = summarize(outcome, part, ranks, traffic, seconds=0.6, config={}) | more
+        summary = summarize(outcome, part, ranks, traffic, seconds=0.6, config={})
+        summary = msgspec.structs.replace(summary, **more)
         save_result(folder, part, outcome.design, summary, comm)
         return folder
 

@@ -12,7 +12,7 @@ NO_MPI = {"MPI4PY_LIBMPI": os.devnull}
 
 
 def test_all_ways_to_start_give_one_answer(dphi, tmp_path):
-    expected = run_here(None).summary
+    expected = run_here(None).summary.to_record()
     ways = {
         1: dphi("run", RING, "--out", tmp_path / "1", "--ranks", 1, env=NO_MPI),
         2: dphi("run", RING, "--out", tmp_path / "2", "--ranks=2", env={"PATH": os.defpath}),
@@ -32,7 +32,7 @@ def test_ranks_past_the_nodes_own_nothing(dphi, tmp_path):
     done = dphi("run", RING, "--set", small, "--out", tmp_path, "--ranks", 4)
     assert done.returncode == 0, done.stderr
     assert [rank["nodes"] for rank in summary(tmp_path)["traffic"]] == [1, 1, 1, 0]
-    assert summary(tmp_path)["cost"] == pytest.approx(run_here(None, small).summary["cost"])
+    assert summary(tmp_path)["cost"] == pytest.approx(run_here(None, small).summary.cost)
 
 
 @pytest.mark.parametrize(

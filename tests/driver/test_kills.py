@@ -45,7 +45,7 @@ def test_twenty_kills(start, tmp_path):
 
     The killed folder goes on to the next kill, while a copy of it is resumed to its end.
     """
-    expected, draw = run_here(None, STEP).summary, random.Random(1)
+    expected, draw = run_here(None, STEP).summary.to_record(), random.Random(1)
     out, reached = tmp_path / "out", set()
     for kill in range(20):
         before = saved(out)
@@ -57,7 +57,7 @@ def test_twenty_kills(start, tmp_path):
         else:
             assert saved(out) >= before
 
-        found = run_here(copy, STEP, resume=True).summary
+        found = run_here(copy, STEP, resume=True).summary.to_record()
         assert (found["status"], found["iterations"]) == ("solved", expected["iterations"])
         for ours, theirs in zip(found["history"], expected["history"], strict=True):
             assert ours == pytest.approx(theirs, rel=1e-5)

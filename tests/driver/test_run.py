@@ -58,7 +58,7 @@ def test_each_status_has_its_code_and_a_summary(tmp_path, override, status, code
     done = run_here(tmp_path, override)
     found = summary(tmp_path)
     assert (found["status"], done.exit_code, found["format"]) == (status, code, 1)
-    assert found == done.summary
+    assert found == done.summary.to_record()
     assert found["iterations"] == len(found["history"])
     assert yaml.safe_load((tmp_path / "config.resolved.yaml").read_bytes()) == found["config"]
     assert found["versions"]["numpy"]
@@ -116,7 +116,7 @@ def test_a_controller_that_fails_the_check_is_not_stored(tmp_path, monkeypatch):
 
 
 def test_a_result_is_replaced_only_when_asked_and_only_by_another(tmp_path, monkeypatch):
-    first = run_here(tmp_path, NOMINAL).summary
+    first = run_here(tmp_path, NOMINAL).summary.to_record()
     with pytest.raises(InputError, match=r"already holds a result.*--overwrite"):
         run_here(tmp_path)
     run_here(tmp_path, "locality.hops=0", overwrite=True)
@@ -129,7 +129,7 @@ def test_a_result_is_replaced_only_when_asked_and_only_by_another(tmp_path, monk
     assert summary(tmp_path) == first
     assert_verifies(tmp_path)
 
-    second = run_here(tmp_path, resume=True).summary
+    second = run_here(tmp_path, resume=True).summary.to_record()
     assert summary(tmp_path) == second != first
     kept = {"summary.json", "config.resolved.yaml", second["plant_folder"], second["design_folder"]}
     assert {path.name for path in tmp_path.iterdir()} - {".lock"} == kept
@@ -138,14 +138,14 @@ def test_a_result_is_replaced_only_when_asked_and_only_by_another(tmp_path, monk
 def test_an_interrupted_run_is_a_result_and_goes_on(tmp_path, monkeypatch):
     before = signal.getsignal(signal.SIGUSR1)
     stopped = interrupted(tmp_path, monkeypatch)
-    assert (stopped.exit_code, stopped.summary["iterations"]) == (128 + signal.SIGUSR1, 3)
+    assert (stopped.exit_code, stopped.summary.iterations) == (128 + signal.SIGUSR1, 3)
     assert signal.getsignal(signal.SIGUSR1) == before
     assert_verifies(tmp_path)
     with pytest.raises(InputError, match=r"unfinished run.*--resume"):
         run_here(tmp_path)
     resumed, whole = run_here(tmp_path, resume=True), run_here(None)
-    assert resumed.summary["iterations"] == whole.summary["iterations"] > 3
-    assert resumed.summary["cost"] == pytest.approx(whole.summary["cost"], rel=1e-6)
+    assert resumed.summary.iterations == whole.summary.iterations > 3
+    assert resumed.summary.cost == pytest.approx(whole.summary.cost, rel=1e-6)
     assert check(resumed.part, resumed.outcome.design, Communicator()).faults == []
     assert run_here(tmp_path, resume=True).summary == resumed.summary  # nothing is left to do
 
@@ -239,7 +239,7 @@ def test_a_write_that_fails_at_any_point_leaves_a_whole_checkpoint(tmp_path, mon
         monkeypatch.undo()
         assert (done.exit_code, "No space left" in done.outcome.message) == (1, True)
         assert len(summary(out, "checkpoint.json")["history"]) in (2, 3)
-        assert run_here(out, resume=True).summary["cost"] == pytest.approx(expected["cost"])
+        assert run_here(out, resume=True).summary.cost == pytest.approx(expected.cost)
 
 
 FULL_DISK = """
@@ -260,4 +260,4 @@ def test_a_disk_that_really_fills_up(tmp_path):
     assert (done.returncode, done.stderr) == (1, "")
     assert "no new checkpoint: No space left" in done.stdout
     resumed = run_here(tmp_path / "copy", resume=True)
-    assert resumed.summary["cost"] == pytest.approx(run_here(None).summary["cost"])
+    assert resumed.summary.cost == pytest.approx(run_here(None).summary.cost)

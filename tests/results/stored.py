@@ -51,7 +51,7 @@ def save(folder, source, comm, seed=0, **options):
     part = distribute(source, comm)
     design = made_up(part, seed)
     outcome = Outcome(Status.SOLVED, "made up", (Step(design.beta, design.cost),), design)
-    summary = summarize(outcome, part, comm.size, [], config={})
+    summary = summarize(outcome, part, comm.size, [], seconds=0.0, config={})
     save_result(folder, part, design, summary, comm, **options)
 
 

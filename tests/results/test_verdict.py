@@ -1,27 +1,30 @@
 import re
 
+import msgspec
 import numpy as np
 import pytest
 
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 
 
 def words(beta=2.0, method="nominal", uncertainty=None, **figures):
-    summary = {
+    settings = {
+        "horizon": 3,
+        "locality": {"hops": 1},
+        "uncertainty": {"criterion": "l1", **(uncertainty or {})},
+        "algorithm": {"method": method},
+    }
+    known = {
         "status": "solved",
         "message": "the target is met",
         "beta": beta,
         "cost": 10.0,
-        "beta_lower_bound": None,
-        "worst_gain": None,
         "limiting_nodes": [],
-        "settings": {
-            "uncertainty": {"criterion": "l1", **(uncertainty or {})},
-            "performance": {"norm": "h2"},
-            "algorithm": {"method": method},
-        },
+        "settings": msgspec.convert(settings, Settings),
     }
-    return " ".join(verdict(summary | figures))
+    return " ".join(verdict(Summary(**dict.fromkeys(Summary.__struct_fields__) | known | figures)))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,107 @@
+"""The versions of the result folder's format: which one a result needs, and how each is read.
+
+A summary and a checkpoint each carry a format number. A release refuses a number above those that
+it knows, so a result is written in the lowest format that describes it truthfully. To add a format,
+append an entry to `FORMATS`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import msgspec
+
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.status import InputError
+from dphi_mpi.results.store_bundle import read_json
+
+T = TypeVar("T")
+Record: TypeAlias = dict[str, Any]  # the content of a JSON file, as plain data
+
+
+@dataclass(frozen=True)
+class Format:
+    """One version of the format of summaries and checkpoints.
+
+    Attributes:
+        number: the value of the `format` key.
+        needed_by: whether a reader of the earlier formats would misread the result with these
+            settings and this controller (None if there is no controller).
+        read: turns a record of this format into the keys of today's `Summary` or `Checkpoint`.
+            It may add keys, but never renames or drops one.
+    """
+
+    number: int
+    needed_by: Callable[[Settings, Design | None], bool]
+    read: Callable[[Record], Record] = dict
+
+
+FORMATS = (Format(1, needed_by=lambda settings, design: True),)
+
+
+def format_of(settings: Settings, *designs: Design | None) -> int:
+    """The number of the lowest format that can hold all of these controllers."""
+    return max(
+        each.number for each in FORMATS for design in designs if each.needed_by(settings, design)
+    )
+
+
+def read_record(path: Path) -> Record:
+    """The keys of a summary or a checkpoint. Raises InputError if its format is unknown."""
+    record = read_json(path, dict[str, Any])
+    number = record.get("format")
+    for each in FORMATS:
+        if each.number == number:
+            return each.read(record)
+    if isinstance(number, int) and number > FORMATS[-1].number:
+        raise InputError(f"{path} has format {number}, which needs a later release of dphi-mpi")
+    raise InputError(f"{path} was not written by dphi: it names no known format")
+
+
+def typed(record: Record, kind: type[T], path: Path) -> T:
+    """`record` as a `kind`. Raises InputError, which names the file `path`, if it is not one."""
+    try:
+        return msgspec.convert(record, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+# The config keys of the first release, by the section that holds them. Never add to this table.
+_FIRST_KEYS = {
+    "": "feedback horizon locality performance uncertainty algorithm solver limits",
+    "locality": "hops speed delay",
+    "performance": "state input disturbance noise norm",
+    "uncertainty": "criterion state input disturbance noise blocks channels size",
+    "algorithm": "method beta_step beta_max cost_max beta_weight d_step seed max_iterations",
+    "solver": "backend tolerance scaling_tolerance max_rounds",
+    "limits": "memory_gb patch horizon coupled array_gb",
+    **{
+        f"{section}.{signal}": "file name"
+        for section in ("performance", "uncertainty")
+        for signal in ("state", "input", "disturbance", "noise")
+    },
+}
+
+
+def stored_settings(settings: msgspec.Struct, section: str = "") -> Record:
+    """The settings as they are stored: a key added since the first release only if it is set.
+
+    A release refuses stored settings with a key that it does not know, so a later key is left out
+    while it has its default, and reading fills the default in again. The default of such a key must
+    therefore mean what runs did before the key existed, and must never change.
+    """
+    always, record = _FIRST_KEYS.get(section, "").split(), {}
+    for field in msgspec.structs.fields(settings):
+        value, factory = getattr(settings, field.name), field.default_factory
+        default = field.default if factory is msgspec.NODEFAULT else factory()
+        if field.name not in always and value == default:
+            continue
+        if isinstance(value, msgspec.Struct):
+            record[field.name] = stored_settings(value, f"{section}.{field.name}".lstrip("."))
+        else:
+            record[field.name] = msgspec.to_builtins(value)
+    return record

@@ -1,0 +1,86 @@
+"""The typed content of summary.json: how a run ended, its figures, and what it used."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, TypedDict, cast
+
+import msgspec
+
+from dphi_mpi.problem.design import Step
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.status import Status
+from dphi_mpi.results.formats import Record, read_record, stored_settings, typed
+from dphi_mpi.results.store_bundle import Name, encode
+
+
+class HistoryRow(msgspec.Struct, frozen=True):
+    """β and the cost after one iteration. None stands for a figure that is not finite."""
+
+    beta: float | None
+    cost: float | None
+
+
+class RankUsage(TypedDict):
+    """What one rank owned, sent and spent during a run."""
+
+    rank: int
+    nodes: int  # that it owned
+    messages: int  # sent to neighbouring ranks
+    bytes: int
+    peers: int  # the number of ranks that it sent to
+    rounds: int  # exchanges with its neighbours
+    reductions: int
+    seconds: dict[str, float]  # in each phase
+    peak_memory: int | None  # in bytes
+
+
+class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The record of a run. The fields are the keys of summary.json, in the order of that file.
+
+    The figures are None where there is no controller. A field without a default is in every
+    summary. To add an optional key, add a field with a default: it is written only when it is set,
+    and a summary without it still reads.
+    """
+
+    format: int  # see `formats.FORMATS`
+    status: Status
+    message: str  # why the run stopped
+    beta: float | None
+    margin: float | None  # 1 / beta; None also if beta is 0
+    cost: float | None
+    iterations: int
+    beta_lower_bound: float | None  # proved for every controller of this horizon and locality
+    worst_gain: float | None  # under any Δ within `uncertainty.size`
+    limiting_nodes: list[int]  # their labels, the most limiting first
+    ranks: int
+    seconds: float
+    plant_folder: Name | None  # None while the result is only in memory
+    design_folder: Name | None
+    config: dict[str, Any]  # with its defaults and absolute paths
+    phases: dict[str, float]  # the seconds of the slowest rank in each phase
+    sizes: dict[str, int]  # the numbers of nodes, and of the signals x, u, v and z
+    notes: list[str]
+    versions: dict[str, str | None]
+    settings: Settings
+    history: list[HistoryRow]
+    traffic: list[RankUsage]
+    unknown_keys: dict[str, Any] = {}  # those of a stored summary that are none of the above
+
+    def steps(self) -> tuple[Step, ...]:
+        """The history, in the form that an `Outcome` and a `Result` have it."""
+        return tuple(Step(cast(float, row.beta), cast(float, row.cost)) for row in self.history)
+
+    def to_record(self) -> Record:
+        """A copy as plain data: exactly what summary.json holds."""
+        record: Record = msgspec.json.decode(encode(self))
+        record["settings"] = stored_settings(self.settings)
+        unknown = record.pop("unknown_keys", {})
+        return record | unknown
+
+
+def read_summary(path: Path) -> Summary:
+    """The summary in a file of any known format. Raises InputError if it cannot be used."""
+    record = read_record(path)
+    unknown = {key: record[key] for key in record if key not in Summary.__struct_fields__}
+    return typed(record | {"unknown_keys": unknown}, Summary, path)
