@@ -6,12 +6,12 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from dphi_mpi.problem.settings import Uncertainty
 from dphi_mpi.problem.status import Status
+from dphi_mpi.problem.tolerances import AGREEMENT
 from dphi_mpi.results.summary import Summary
 
 CRITERION_NAMES = {"nu": "ν", "l1": "L1", "linf": "L∞"}  # as they are shown to people
 
 _NAMED_NODES = 8
-_ACCURACY = 1e-6  # of the stored β; allowing for it also makes the theorem's strict bound inclusive
 _GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
 _COSTS = {"h2": "an H2", "l1": "an L1", "linf": "an L∞", "max": "a largest-entry"}
 
@@ -50,7 +50,7 @@ def verdict(summary: Summary) -> list[str]:
 def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
     if beta == 0:
         return "The loop is stable for any Δ: its output never comes back to its input."
-    margin, criterion = (1 - _ACCURACY) / beta, uncertainty.criterion
+    margin, criterion = (1 - AGREEMENT) / beta, uncertainty.criterion
     blocks = uncertainty.blocks
     if uncertainty.channels == "lines":
         if criterion == "nu":
