@@ -1,4 +1,4 @@
-"""The least β by a search over trial values: the paper's "iteratively minimize"."""
+"""The least β by a search over trial values: the paper's "iteratively minimize" D step."""
 
 from __future__ import annotations
 
@@ -7,16 +7,20 @@ import math
 
 import numpy as np
 
-from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm, StallDetector
+from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm
+from dphi_mpi.d_step.stall import StallDetector
 from dphi_mpi.problem.arrays import Floats
 
 _NEAREST_ROUNDS = 600  # staying near the last scaling is worth no more
 
 
-def lift(scaled_norm: ScaledNorm, start: Floats, level: float, limit: float = math.inf) -> Scaled:
-    """Raise each entry as little as meets the level: for ν this is Bellman–Ford on log M − log β.
+def raise_to_level(
+    scaled_norm: ScaledNorm, start: Floats, level: float, limit: float = math.inf
+) -> Scaled:
+    """The least scaling above `start` that meets a level, by v ← max(v, F(v) / level).
 
-    Below the least β the entries rise without end, and the best scaling on the way is returned.
+    For ν this is Bellman–Ford on log M − log β. Below the least β the entries rise without end, and
+    the best scaling on the way is returned.
     """
     scaling, detector = start.copy(), StallDetector(scaled_norm, start, 32, limit)
     mine, met = scaling[: scaled_norm.owned], level * (1 + scaled_norm.tolerance / 4)
@@ -27,7 +31,7 @@ def lift(scaled_norm: ScaledNorm, start: Floats, level: float, limit: float = ma
             # Short steps, or a cycle above the level would pass its excess round unevenly for ever.
             np.maximum(mine, 0.25 * mine + 0.75 / level * scaled_norm.image(scaling), out=mine)
             scaled_norm.halo.spread(scaling)
-        if detector.stalled(rounds, scaled_norm.bounded(scaling)):
+        if detector.stalled(rounds, scaled_norm.normalised(scaling)):
             break
     return detector.best
 
@@ -35,24 +39,27 @@ def lift(scaled_norm: ScaledNorm, start: Floats, level: float, limit: float = ma
 def nearest(scaled_norm: ScaledNorm, start: Floats, best: Scaled) -> Scaled:
     """A scaling as good as `best`, to the tolerance, that leaves `start` alone where it can.
 
-    An eigenvector makes every line tight, and then every column has to pay in the next Φ step.
+    At an eigenvector every channel attains β, and then the next Φ step has to change every column.
     """
     if not best.beta > 0:
         return best
     enough = best.beta * (1 + 2 * scaled_norm.tolerance) + scaled_norm.leeway
-    near = lift(scaled_norm, start, best.beta * (1 + scaled_norm.tolerance / 4), _NEAREST_ROUNDS)
+    near = raise_to_level(
+        scaled_norm, start, best.beta * (1 + scaled_norm.tolerance / 4), _NEAREST_ROUNDS
+    )
     if near.beta > enough:
-        # At the least β the worst lines rise only linearly; a little below it, exponentially.
-        near = lift(scaled_norm, near.scaling, 0.99 * best.beta, _NEAREST_ROUNDS)
+        # At the least β the worst channels rise only linearly; a little below it, exponentially.
+        near = raise_to_level(scaled_norm, near.scaling, 0.99 * best.beta, _NEAREST_ROUNDS)
     return near if near.beta <= enough else best
 
 
 def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
+    """Bisect on β, with `raise_to_level` as the test of each trial value."""
     given = best = scaled_norm.at(start)
     low = 0.0
     while best.beta - low > scaled_norm.tolerance * best.beta > 1e-12 * given.beta:
         trial = (low + best.beta) / 2
-        best = lift(scaled_norm, best.scaling, trial)
+        best = raise_to_level(scaled_norm, best.scaling, trial)
         if best.beta > trial * (1 + scaled_norm.tolerance / 4):
             low = trial
         else:

@@ -1,7 +1,10 @@
-"""The paper's consensus ADMM: each line keeps copies of its neighbours' scalings, and they average.
+"""The paper's D step by consensus ADMM.
 
-Averaging η between neighbours takes rounds that grow with the square of the diameter, so η alone is
-agreed by a reduction. The scaled duals follow from each line's last move, and are not stored.
+Each channel keeps its own copies of the scalings that its entries of M read, and moves them as
+little as meets its constraint. The copies of each scaling are then averaged, between neighbours.
+Averaging η = log β in the same way takes rounds that grow with the square of the network's
+diameter, so η alone is agreed by a reduction. The scaled multipliers follow from each channel's
+last move, and are not stored.
 """
 
 from __future__ import annotations
@@ -11,118 +14,147 @@ import math
 
 import numpy as np
 
+from dphi_mpi.containment.operator import SparseMagnitude
 from dphi_mpi.d_step import propagation
-from dphi_mpi.d_step.scaled_norm import SPREAD, Scaled, ScaledNorm, StallDetector
+from dphi_mpi.d_step.scaled_norm import SPREAD, Scaled, ScaledNorm
+from dphi_mpi.d_step.stall import StallDetector
 from dphi_mpi.kernels.scaling import push_cycles
 from dphi_mpi.problem.arrays import Floats, totals
 
 _ROUNDS = 2000
-_DEPTH = 0.05  # the objective pushes as hard as a level this far below the first β resists
+_DEPTH = 0.05  # the objective's weight is that at which η settles this far below the first log β
 
 
 class _Consensus:
-    """The averages, and where they will be if they keep moving."""
+    """The state that both forms of the ADMM share.
+
+    `average` is the mean of each scaling's copies. `predicted` is that mean plus its last change,
+    which is where the next round's copies start from.
+    """
 
     def __init__(self, scaled_norm: ScaledNorm, start: Floats) -> None:
-        self.scaled_norm, layout = scaled_norm, scaled_norm.layout
-        self.line = layout.entry_channel
-        self.shared = (layout.other != layout.own[self.line]) & (scaled_norm.magnitude > 0)
+        assert isinstance(scaled_norm.operator, SparseMagnitude)
+        self.scaled_norm, self.magnitude = scaled_norm, scaled_norm.operator.values
+        self.layout = layout = scaled_norm.operator.layout
+        self.holder = layout.entry_channels()
+        self.shared = (layout.other != layout.own[self.holder]) & (self.magnitude > 0)
         holders = np.concatenate([layout.own, layout.other[self.shared]])
         copies = np.bincount(holders, minlength=len(start)).astype(float)
         self._share = 1 / layout.halo.spread(layout.halo.collect(copies)).clip(1)
-        self.average, self.centre = start.copy(), start.copy()
+        self.average, self.predicted = start.copy(), start.copy()
 
     def agree(self, moved: Floats) -> None:
-        """Average, given the sum of the moves of this rank's copies."""
+        """Update the averages, given how far this rank's copies moved in all. Collective."""
         halo = self.scaled_norm.halo
         halo.spread(halo.collect(moved))
         moved *= self._share
         self.average += moved
-        np.add(self.average, moved, out=self.centre)
+        np.add(self.average, moved, out=self.predicted)
 
 
-class Cycles(_Consensus):
-    """For ν, in the logarithm of the scaling: log M + l_i − l_j ≤ η."""
+class LogConsensus(_Consensus):
+    """Consensus for ν, on l = log v: the linear program log M[k, i] + l[i] − l[k] ≤ η."""
 
     def __init__(self, scaled_norm: ScaledNorm, start: Floats) -> None:
         super().__init__(scaled_norm, np.log(start))
-        magnitude = scaled_norm.magnitude
+        magnitude = self.magnitude
         self._logs = np.log(magnitude, out=np.full(len(magnitude), -np.inf), where=self.shared)
         self._old, self._new = np.zeros(len(magnitude)), np.zeros(len(magnitude))
         self._moved = np.zeros(len(start))
         self.diagonal = scaled_norm.comm.max(magnitude[~self.shared].max(initial=0.0))
 
     def propose(self, level: float) -> tuple[float, float]:
-        """Every line's nearest feasible copies. Returns this rank's total push, and its slope."""
-        layout = self.scaled_norm.layout
+        """Project each channel's copies on its constraints at η = `level`.
+
+        Returns the sum of this rank's multipliers, and minus its slope in η.
+        """
+        layout = self.layout
         self._moved[:] = 0
         lines = (layout.start, layout.own, layout.other, self._logs)
-        return push_cycles(*lines, self.centre, level, self._old, self._new, self._moved)
+        return push_cycles(*lines, self.predicted, level, self._old, self._new, self._moved)
 
     def accept(self) -> None:
+        """Keep the last proposal, and average."""
         self._old, self._new = self._new, self._old
         self.agree(self._moved)
 
     def round(self, level: float) -> None:
+        """One round at the fixed bound β = `level`."""
         self.propose(math.log(level))
         self.accept()
 
     def scaling(self) -> Floats:
-        return self.scaled_norm.bounded(np.exp(self.average))
+        """The present scaling."""
+        return self.scaled_norm.normalised(np.exp(self.average))
 
 
-class HalfSpaces(_Consensus):
-    """For L1 and L∞, in the ratio x of the scaling to its start: Σ scaled M · x ≤ β x_own."""
+class SumConsensus(_Consensus):
+    """Consensus for L1 and L∞ at a fixed β, on the ratio x of the scaling to its start.
+
+    Each channel k has one linear constraint, Σi (scaled M)[k, i] · x[i] ≤ β x[k].
+    """
 
     def __init__(self, scaled_norm: ScaledNorm, start: Floats) -> None:
         super().__init__(scaled_norm, np.ones_like(start))
-        self._start, layout = start, scaled_norm.layout
-        scaled = scaled_norm.magnitude * layout.weights(start)
+        self._start, layout = start, self.layout
+        scaled = self.magnitude * layout.weights(start)
         self._normal = np.where(self.shared, scaled, 0.0)
-        self._diagonal = self._per_line(scaled - self._normal)
-        self._length = self._per_line(self._normal**2)
-        self._push, self._lean = np.zeros(len(layout.own)), np.zeros(len(layout.own))
+        self._diagonal = self._per_channel(scaled - self._normal)
+        self._length = self._per_channel(self._normal**2)
+        self._push, self._own_factor = np.zeros(len(layout.own)), np.zeros(len(layout.own))
 
-    def _per_line(self, values: Floats) -> Floats:
-        return totals(self.line, values, len(self.scaled_norm.layout.own))
+    def _per_channel(self, values: Floats) -> Floats:
+        return totals(self.holder, values, len(self.layout.own))
 
     def round(self, level: float) -> None:
-        layout, lean = self.scaled_norm.layout, level - self._diagonal
+        """Project each channel's copies on its half-space for β = `level`, and average."""
+        layout, own_factor = self.layout, level - self._diagonal
         # The constant keeps the copies off the solution x = 0.
-        excess = self._per_line(self._normal * self.centre[layout.other]) + 1e-4 * level
-        excess += self._push * (self._length + self._lean * lean) - lean * self.centre[layout.own]
-        self._push, self._lean = excess.clip(0) / (self._length + lean**2 + 1e-300), lean
-        slots = len(self.centre)
-        moved = totals(layout.own, self._push * lean, slots)
-        moved -= totals(layout.other, self._push[self.line] * self._normal, slots)
+        excess = self._per_channel(self._normal * self.predicted[layout.other]) + 1e-4 * level
+        excess += (
+            self._push * (self._length + self._own_factor * own_factor)
+            - own_factor * self.predicted[layout.own]
+        )
+        self._push, self._own_factor = (
+            excess.clip(0) / (self._length + own_factor**2 + 1e-300),
+            own_factor,
+        )
+        slots = len(self.predicted)
+        moved = totals(layout.own, self._push * own_factor, slots)
+        moved -= totals(layout.other, self._push[self.holder] * self._normal, slots)
         self.agree(moved)
 
     def scaling(self) -> Floats:
-        return self.scaled_norm.bounded(self._start * self.average.clip(SPREAD))
+        """The present scaling."""
+        return self.scaled_norm.normalised(self._start * self.average.clip(SPREAD))
 
 
 def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
-    """The linear program for ν, from the last scaling. It stops on a cycle that proves β least.
+    """Solve the linear program for ν, from the last scaling.
 
-    Agreement round a very long cycle is slow. If it has not come, propagation does the rest.
+    It stops at a cycle of M whose geometric mean proves β least. Agreement round a very long cycle
+    is slow; if it has not come, propagation does the rest.
     """
     comm, tolerance = scaled_norm.comm, scaled_norm.tolerance
-    cycles, detector = Cycles(scaled_norm, start), StallDetector(scaled_norm, start, 64, _ROUNDS)
-    if detector.best.beta <= cycles.diagonal * (1 + tolerance):
+    consensus, detector = (
+        LogConsensus(scaled_norm, start),
+        StallDetector(scaled_norm, start, 64, _ROUNDS),
+    )
+    if detector.best.beta <= consensus.diagonal * (1 + tolerance):
         return detector.best
-    lowest = math.log(max(cycles.diagonal, SPREAD * detector.best.beta))
+    lowest = math.log(max(consensus.diagonal, SPREAD * detector.best.beta))
     level = max(math.log(detector.best.beta) - _DEPTH, lowest)
-    effort = comm.sum(cycles.propose(level)[0])  # the objective's weight, over γ
+    objective_weight = comm.sum(consensus.propose(level)[0])  # over the penalty γ
     for rounds in itertools.count(1):
-        for _ in range(50):  # Newton on η: the pushes must add up to the effort
-            total, slope = comm.reduce(cycles.propose(level), "sum")
-            step = max((total - effort) / slope if slope else -_DEPTH, lowest - level)
-            if abs(total - effort) <= 1e-3 * effort or abs(step) < 1e-12:
+        for _ in range(50):  # Newton on η: the multipliers must add up to the weight
+            total, slope = comm.reduce(consensus.propose(level), "sum")
+            step = max((total - objective_weight) / slope if slope else -_DEPTH, lowest - level)
+            if abs(total - objective_weight) <= 1e-3 * objective_weight or abs(step) < 1e-12:
                 break
             level += step
-        cycles.accept()
+        consensus.accept()
         if rounds % 8 == 0:
-            stalled = detector.stalled(rounds, cycles.scaling())
+            stalled = detector.stalled(rounds, consensus.scaling())
             scaling, beta = detector.best
             close = math.log(beta) - level < 10 * tolerance
             if close and scaled_norm.exceeds(beta * (1 - tolerance), scaling):
@@ -130,5 +162,5 @@ def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
             if stalled:
                 break
             if math.log(detector.latest) - level < 0.3 * detector.recent_gain:
-                effort *= 1.5  # the copies agree easily and β keeps falling, so push harder
+                objective_weight *= 1.5  # the copies agree easily and β keeps falling, so aim lower
     return propagation.minimize(scaled_norm, detector.best.scaling)

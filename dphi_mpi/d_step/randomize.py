@@ -6,9 +6,10 @@ import itertools
 
 import numpy as np
 
-from dphi_mpi.d_step.consensus import Cycles, HalfSpaces
+from dphi_mpi.d_step.consensus import LogConsensus, SumConsensus
 from dphi_mpi.d_step.propagation import sweep
-from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm, StallDetector
+from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm
+from dphi_mpi.d_step.stall import StallDetector
 from dphi_mpi.problem import draws
 from dphi_mpi.problem.arrays import Floats
 
@@ -16,18 +17,19 @@ _JITTER = 0.03  # the most that chance moves the log of an entry
 _DEPTH = 0.02  # how far inside the bound consensus first aims
 
 
-def shaken(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
+def perturbed(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
+    """`start`, with each entry moved by up to 3% at random."""
     return start * np.exp(_JITTER * draws.jitter(scaled_norm.halo.keys, *seeds))
 
 
 def by_propagation(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:
-    """Sweep from a random scaling until it is inside the bound, and then as far again."""
+    """Do power steps until the scaling is inside the bound, and then as many again."""
     scaling, detector = start.copy(), StallDetector(scaled_norm, start)
     inside = 0
     for rounds in itertools.count(1):
         if detector.best.beta > 0:
             sweep(scaled_norm, scaling, detector.best.beta)
-        stalled = detector.stalled(rounds, scaled_norm.bounded(scaling))
+        stalled = detector.stalled(rounds, scaled_norm.normalised(scaling))
         inside += detector.best.beta <= bound
         if stalled or 2 * inside > rounds:
             break
@@ -35,15 +37,16 @@ def by_propagation(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scal
 
 
 def by_consensus(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:
-    """Seek consensus on a level inside the bound, and give up depth while none is found."""
+    """Run the consensus ADMM at a level inside the bound, and nearer to it while that fails."""
     best, depth = scaled_norm.at(start), _DEPTH
     while depth > scaled_norm.tolerance:
-        lines = (Cycles if scaled_norm.largest else HalfSpaces)(scaled_norm, best.scaling)
+        kind = LogConsensus if scaled_norm.slots.criterion == "nu" else SumConsensus
+        consensus = kind(scaled_norm, best.scaling)
         detector = StallDetector(scaled_norm, best.scaling)
         for rounds in range(8, int(8 / depth**0.5) + 8, 8):
             for _ in range(8):
-                lines.round(bound * (1 - depth))
-            if detector.stalled(rounds, lines.scaling()) or detector.best.beta <= bound * (
+                consensus.round(bound * (1 - depth))
+            if detector.stalled(rounds, consensus.scaling()) or detector.best.beta <= bound * (
                 1 - depth / 2
             ):
                 break

@@ -1,16 +1,16 @@
-"""The least β, with a proof; and then the least cost that keeps it."""
+"""`best-margin`: the least β over all controllers and scalings, with a proved lower bound."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-from dphi_mpi.methods.best_cost import cheapen
-from dphi_mpi.methods.descent import Effort
-from dphi_mpi.methods.iterate import Ending, Iterates
-from dphi_mpi.methods.local_search import search_locally
-from dphi_mpi.methods.margin_search import VANISHING, search_margin
-from dphi_mpi.methods.policy import Policy, has_independent_margin
+from dphi_mpi.methods.iterate import Ending, Iterates, Resume
+from dphi_mpi.methods.search.cost_search import lower_cost
+from dphi_mpi.methods.search.descent import Effort
+from dphi_mpi.methods.search.local_search import search_locally
+from dphi_mpi.methods.search.margin_search import VANISHING, search_margin
+from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.status import Status
 
@@ -18,16 +18,16 @@ _PROMISE = 1e-3
 _EFFORT = Effort(steps=25, settled=2e-3)  # the margin is the point here; best-cost goes further
 
 
-def best_margin(steps: Steps) -> Iterates:
-    if not has_independent_margin(steps):
-        step = steps.settings.algorithm.beta_step
-        return (yield from search_locally(steps.phi_step, steps.d_step, step))
+def run(steps: Steps, resume: Resume | None) -> Iterates:
+    """Close the gap between β and its lower bound, and spend what is left of 0.1% on the cost."""
+    if not steps.can_prove_margin:
+        return (yield from search_locally(steps))
     policy = Policy(steps)
     if (refusal := policy.step.subproblems.refusal) is not None:
-        return Ending.of(refusal, math.inf, first=True)
+        return Ending.refused(refusal, math.inf, first=True)
     start = 0.0
     for best in search_margin(policy):
-        start, shown = start or best.beta, policy.in_own_terms(best)
+        start, shown = start or best.beta, policy.under_own_criterion(best)
         yield shown
     if best.lower_bound is not None:
         promised = best.lower_bound.beta * (1 + 0.99 * _PROMISE)
@@ -37,7 +37,7 @@ def best_margin(steps: Steps) -> Iterates:
         promised, ending = 3 * VANISHING * start, Ending("The least β is zero, or nearly so.")
     else:
         return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
-    for cheaper in cheapen(policy, best, promised, _EFFORT) if promised else ():
+    for cheaper in lower_cost(policy, best, promised, _EFFORT) if promised else ():
         if cheaper.beta <= promised and (
             shown.beta > promised or cheaper.response.cost < shown.response.cost
         ):

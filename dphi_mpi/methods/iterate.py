@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 from dphi_mpi.phi_step.response import Response
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Certificate
-from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.refusal import Refusal, explain
 from dphi_mpi.problem.status import Status
 
 
 @dataclass(frozen=True)
 class LowerBound:
-    """No local controller and scaling have a smaller β."""
+    """A proof that no local controller and scaling have a β below `beta`."""
 
     beta: float
     certificate: Certificate
@@ -24,38 +24,37 @@ class LowerBound:
 
 @dataclass(frozen=True)
 class Iterate:
+    """A controller, a scaling, and the β that the two achieve together."""
+
     response: Response
     scaling: Floats
     beta: float
     lower_bound: LowerBound | None = None
     worst_gain: float | None = None  # infinite if unbounded; None if not worked out
-    final: bool = False  # the method's answer: it gave up a little merit for a lower cost
+    final: bool = False  # the method's answer, though it gave up a little β or gain for cost
+
+
+class Resume(NamedTuple):
+    """Where an interrupted run goes on from."""
+
+    last: Iterate
+    iterations: int  # how many are done
 
 
 @dataclass(frozen=True)
 class Ending:
     """Why a loop stopped."""
 
-    reason: str
+    reason: str  # for people
     status: Status = Status.SOLVED  # unless a target says otherwise, or there is no controller
+    refusal: Refusal | None = None  # if it stopped because a demand could not be met
 
     @classmethod
-    def of(cls, refusal: Refusal, bound: float, first: bool) -> Ending:
-        """After a Φ step that failed; `first` if there is no controller yet."""
-        if refusal.cause == "locality":
-            demand = f"confines a disturbance at node {refusal.nodes[0]} to its patch and horizon"
-            relax = "more hops, a longer horizon, faster links, or another actuator or sensor"
-        else:
-            demand = f"meets β = {bound:.6g} at node {refusal.nodes[0]} with this scaling"
-            relax = "a larger beta_max, more hops, or a method that adapts the scaling"
-        if not refusal.proved:
-            return cls(
-                f"The solver found no controller that {demand}, and no proof that there is none. "
-                "The problem may be badly scaled, barely feasible, or need more solver.max_rounds."
-            )
-        if first:
-            return cls(f"No local controller {demand}. Try {relax}.", Status.INFEASIBLE)
-        return cls(f"No local controller {demand}.")
+    def refused(cls, refusal: Refusal, bound: float, first: bool) -> Ending:
+        """After a Φ step at this bound gave no controller; `first` if there is none yet."""
+        refusal = replace(refusal, bound=bound)
+        status = Status.INFEASIBLE if first and refusal.proved else Status.SOLVED
+        return cls(explain(refusal, advise=first), status, refusal)
 
 
 Iterates: TypeAlias = Generator[Iterate, None, Ending]

@@ -1,27 +1,25 @@
-"""Algorithm 1 of the paper."""
+"""`minimize`: Algorithm 1 of the paper, in which the D step minimises β."""
 
 from __future__ import annotations
 
 import math
 
-from dphi_mpi.d_step.step import DStep
-from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
-from dphi_mpi.phi_step.response import PhiStep
+from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
 
 WITHIN_A_STEP = Ending("β is less than one step from zero.")
 
 
-def minimize(
-    phi_step: PhiStep, d_step: DStep, step: float, last: Iterate | None = None
-) -> Iterates:
-    """Tighten the bound until no controller meets it. Goes on from `last`, if given."""
-    scaling, bound = (
-        (last.scaling, last.beta - step) if last else (d_step.layout.identity(), math.inf)
-    )
+def run(steps: Steps, resume: Resume | None = None) -> Iterates:
+    """Ask each Φ step for `beta_step` less than the last β, until no controller meets that."""
+    phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
+    scaling, bound = steps.layout.identity(), math.inf
+    if resume is not None:
+        scaling, bound = resume.last.scaling, resume.last.beta - step
     while bound > 0:
         if isinstance(response := phi_step.solve(scaling, bound), Refusal):
-            return Ending.of(response, bound, first=math.isinf(bound))
+            return Ending.refused(response, bound, first=math.isinf(bound))
         scaling, beta = d_step.minimize(response.magnitude, scaling, leeway=step / 10)
         yield Iterate(response, scaling, beta)
         bound = beta - step

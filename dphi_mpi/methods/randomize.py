@@ -1,24 +1,24 @@
-"""Algorithm 2 of the paper."""
+"""`randomize`: Algorithm 2 of the paper, whose D step only looks for a scaling in a bound."""
 
 from __future__ import annotations
 
 import itertools
 import math
 
-from dphi_mpi.d_step.step import DStep
-from dphi_mpi.methods.iterate import Ending, Iterate, Iterates
+from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.minimize import WITHIN_A_STEP
-from dphi_mpi.phi_step.response import PhiStep
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
 
 
-def randomize(
-    phi_step: PhiStep, d_step: DStep, step: float, last: Iterate | None = None, done: int = 0
-) -> Iterates:
+def run(steps: Steps, resume: Resume | None) -> Iterates:
     """Tighten the bound by the controller or, failing that, by the scaling, until neither can."""
-    layout = phi_step.layout
+    phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
+    last, done = resume or (None, 0)
     for iteration in itertools.count(done):
-        scaling, bound = (last.scaling, last.beta - step) if last else (layout.identity(), math.inf)
+        scaling, bound = (
+            (last.scaling, last.beta - step) if last else (steps.layout.identity(), math.inf)
+        )
         if bound <= 0:
             break
         response = phi_step.solve(scaling, bound)
@@ -28,8 +28,8 @@ def randomize(
                 scaling = found.scaling
                 response = phi_step.solve(scaling, bound)
         if isinstance(response, Refusal):
-            return Ending.of(response, bound, first=last is None)
-        beta = layout.norm(response.magnitude, scaling)
+            return Ending.refused(response, bound, first=last is None)
+        beta = d_step.beta(response.magnitude, scaling)
         found = d_step.randomize(response.magnitude, scaling, beta, 2 * iteration + 1)
         last = Iterate(response, *(found or (scaling, beta)))
         yield last

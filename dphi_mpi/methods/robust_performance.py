@@ -1,4 +1,4 @@
-"""The least worst gain under every Δ within a given size."""
+"""`robust-performance`: the least worst-case gain under every Δ within `uncertainty.size`."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from dphi_mpi.methods.best_cost import reach_margin
-from dphi_mpi.methods.gain import Gain, Gains, resolvent
-from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
-from dphi_mpi.methods.local_search import LOCAL, search_locally
-from dphi_mpi.methods.minimize import minimize
-from dphi_mpi.methods.policy import Policy, has_independent_margin
+from dphi_mpi.methods import minimize
+from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates, Resume
+from dphi_mpi.methods.search.local_search import LOCAL, search_locally
+from dphi_mpi.methods.search.margin_search import reach_margin
+from dphi_mpi.methods.search.policy import Policy
+from dphi_mpi.methods.search.worst_gain import Gain, Gains, resolvent
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, totals
@@ -21,21 +21,21 @@ from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
 _ROUNDS = 40
-_ROOM = 1e-4  # of the gain, given up for a lower H2 cost
+_SPENT = 1e-4  # of the gain, given up for a lower H2 cost
 
 
-def robust_performance(steps: Steps) -> Iterates:
+def run(steps: Steps, resume: Resume | None) -> Iterates:
+    """Find a controller that is stable for that size, and then lower its worst-case gain."""
     gains = steps.gains
     assert gains is not None
-    if not (has_independent_margin(steps) and steps.columns_of_cost):
-        return (yield from _coupled(steps, gains))
+    if not (steps.can_prove_margin and steps.structure.cost_per_column):
+        return (yield from _with_coupled_columns(steps, gains))
     policy = Policy(steps, with_cost_rows=True)
-    name = f"uncertainty.size = {gains.size:g}, which needs β < {1 / gains.size:.6g}"
-    stable = yield from reach_margin(policy, (1 - 1e-6) / gains.size, name)
+    stable = yield from reach_margin(policy, (1 - 1e-6) / gains.size, gains.size)
     if isinstance(stable, Ending):
         return stable
     policy.adopt(stable.response.taps.whole())
-    if steps.criterion == "linf":
+    if steps.structure.criterion == "linf":
         yield from _by_columns(policy, gains)
         return Ending("No column can lower its share of the worst gain any further.")
     yield from _by_rows(policy, gains)
@@ -43,15 +43,19 @@ def robust_performance(steps: Steps) -> Iterates:
 
 
 def _assess(steps: Steps, gains: Gains, taps: Floats) -> tuple[Iterate, Gain]:
-    response = steps.phi_step.measure(taps)
+    """The iterate of some taps at their best scaling, and its worst-case gain."""
+    response = steps.containment.measure(taps)
     scaled = steps.d_step.minimize(response.magnitude, steps.layout.identity())
     gain = gains.of(iterate := Iterate(response, *scaled))
     return replace(iterate, worst_gain=gain.worst), gain
 
 
-def _settle(policy: Policy, size: float, on_cost: Floats) -> tuple[Floats, Floats]:
-    """Policy iteration on v = Pᵀ on_cost + δ Mᵀ v. Returns the rows' weights and each column's
-    value under the last policy, both without E."""
+def _policy_iteration(policy: Policy, size: float, on_cost: Floats) -> tuple[Floats, Floats]:
+    """Policy iteration on v = Pᵀ on_cost + δ Mᵀ v, where P is the magnitude of the weighted taps.
+
+    Returns the weight of each output and the value of each column under the last policy, both
+    before they are multiplied by Ew.
+    """
     step, layout = policy.step, policy.layout
     entering = abs(step.columns.stacked.enters.diagonal()[step.columns.index])
     weight, values = np.zeros(len(step.of_g)), np.full(step.columns.count, np.inf)
@@ -72,15 +76,15 @@ def _settle(policy: Policy, size: float, on_cost: Floats) -> tuple[Floats, Float
 def _by_columns(policy: Policy, gains: Gains) -> Iterator[Iterate]:
     """A column's gain is a Bellman equation's value, so policy iteration finds the least."""
     step = policy.step
-    weight, values = _settle(policy, gains.size, np.ones(np.count_nonzero(~step.of_g)))
+    weight, values = _policy_iteration(policy, gains.size, np.ones(np.count_nonzero(~step.of_g)))
     best, _ = _assess(policy.steps, gains, policy.taps)
     yield best
     direct = totals(step.column, np.where(step.of_g, 0, policy.rows), len(values))
-    allowed = (values + _ROOM * direct).clip(1e-300)[step.column]
+    allowed = (values + _SPENT * direct).clip(1e-300)[step.column]
     response = step.cheapest(weight / allowed, np.ones(len(weight), bool), joint=True)
     if not isinstance(response, Refusal):
         cheaper, gain = _assess(policy.steps, gains, response.taps.whole())
-        if gain.worst <= (1 + 5 * _ROOM) * (best.worst_gain or math.inf):
+        if gain.worst <= (1 + 5 * _SPENT) * (best.worst_gain or math.inf):
             yield replace(cheaper, final=True)
 
 
@@ -93,8 +97,7 @@ def _by_rows(policy: Policy, gains: Gains) -> Iterator[Iterate]:
     steps, step = policy.steps, policy.step
     best, gain = _assess(steps, gains, policy.taps)
     yield best
-    local = minimize(steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step)
-    for iterate in local:
+    for iterate in minimize.run(steps):
         if (found := gains.of(iterate)).worst < gain.worst:
             best, gain = replace(iterate, worst_gain=found.worst), found
             yield best
@@ -102,9 +105,11 @@ def _by_rows(policy: Policy, gains: Gains) -> Iterator[Iterate]:
     owned = np.flatnonzero(rows.owner == comm.rank)
     used = np.concatenate([step.outputs.row[~step.of_g] - len(steps.stacked.channels.ids), owned])
     halo = Halo(comm, rows.ids[used], rows.owner[used])
-    emphasis = np.ones(halo.size)
+    row_weight = np.ones(halo.size)
     for done in range(_ROUNDS):
-        _settle(policy, gains.size, halo.spread(emphasis)[halo.index[: len(used) - len(owned)]])
+        _policy_iteration(
+            policy, gains.size, halo.spread(row_weight)[halo.index[: len(used) - len(owned)]]
+        )
         kept, first = best.response.taps.whole(), None
         for share in (1, 0.5, 0.2, 0.08, 0.03):
             mixed, found = _assess(steps, gains, kept + share * (policy.taps - kept))
@@ -113,20 +118,24 @@ def _by_rows(policy: Policy, gains: Gains) -> Iterator[Iterate]:
                 best, gain = mixed, found
                 yield best
                 break
-        if first is None or first.lines is None or not first.worst > 0:
+        if first is None or first.by_signal is None or not first.worst > 0:
             return
-        emphasis[: halo.owned] *= np.exp(4 / math.sqrt(done + 1) * first.lines[owned] / first.worst)
-        emphasis[:] = (emphasis / comm.max(emphasis[: halo.owned].max(initial=0.0))).clip(1e-4)
+        row_weight[: halo.owned] *= np.exp(
+            4 / math.sqrt(done + 1) * first.by_signal[owned] / first.worst
+        )
+        row_weight[:] = (row_weight / comm.max(row_weight[: halo.owned].max(initial=0.0))).clip(
+            1e-4
+        )
 
 
-def _coupled(steps: Steps, gains: Gains) -> Iterates:
-    step, stable = steps.settings.algorithm.beta_step, False
-    search = Followed(search_locally(steps.phi_step, steps.d_step, step))
+def _with_coupled_columns(steps: Steps, gains: Gains) -> Iterates:
+    """A local search for a small β, with the gain of each iterate on the way."""
+    search, stable = Followed(search_locally(steps)), False
     for iterate in search:
         gain = gains.of(iterate).worst
         stable |= math.isfinite(gain)
         yield replace(iterate, worst_gain=gain)
-    if stable or search.ending.reason != LOCAL:
+    if stable or search.ending.refusal is not None:
         return search.ending
     reason = f"No controller was found that is stable for this size. {LOCAL}"
     return Ending(reason, Status.TARGET_MISSED)

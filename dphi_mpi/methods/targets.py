@@ -13,9 +13,14 @@ _ROUNDING = 1 + 1e-7  # a Φ step meets its bound to this
 
 @dataclass(frozen=True)
 class Targets:
+    """Compares designs by `cost_max`, then `beta_max`, then the figure that the method
+    minimises.
+    """
+
     algorithm: Algorithm
 
     def _excess(self, design: Design) -> tuple[float, float]:
+        """How far a design is above the limit on cost, and above that on β."""
         cost_max, beta_max = self.algorithm.cost_max, self.algorithm.beta_max
         return (
             max(0.0, design.cost - (cost_max or math.inf)),
@@ -23,19 +28,23 @@ class Targets:
         )
 
     def missed(self, design: Design) -> list[str]:
+        """The targets that a design does not meet, as the config names them."""
         limits = (f"cost_max = {self.algorithm.cost_max}", f"beta_max = {self.algorithm.beta_max}")
         return [limit for limit, over in zip(limits, self._excess(design), strict=True) if over]
 
     def prefer(self, new: Design, old: Design, final: bool) -> bool:
+        """Whether `new` replaces `old`. A method's `final` design only has to meet the targets
+        as well.
+        """
         if final:
             return self._excess(new) <= self._excess(old)
         return self._rank(new) <= self._rank(old)
 
     def _rank(self, design: Design) -> tuple[float, ...]:
-        method, weight = self.algorithm.method, self.algorithm.beta_weight
-        if method == "robust-performance":
+        minimises, weight = self.algorithm.entry.minimises, self.algorithm.beta_weight
+        if minimises == "worst_gain":
             merit = (math.inf if design.worst_gain is None else design.worst_gain, design.beta)
-        elif method == "best-cost":
+        elif minimises == "cost":
             merit = (design.cost, design.beta)
         elif weight is not None:
             merit = (design.cost + weight * design.beta, design.beta)
@@ -46,5 +55,5 @@ class Targets:
     def reached(self, design: Design) -> bool:
         """Whether a loop that only lowers β can stop here."""
         algorithm = self.algorithm
-        stops = algorithm.method in ("minimize", "randomize") and algorithm.beta_weight is None
+        stops = algorithm.entry.stops_at_target and algorithm.beta_weight is None
         return stops and algorithm.beta_max is not None and not self.missed(design)

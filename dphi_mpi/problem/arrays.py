@@ -23,6 +23,7 @@ def sparse(matrix: Any) -> Sparse:
 
 
 def identity(size: int) -> Sparse:
+    """The identity matrix, in CSR form."""
     return sp.eye_array(size, format="csr")
 
 
@@ -32,6 +33,7 @@ def entry_rows(matrix: Sparse) -> Ints:
 
 
 def is_diagonal(matrix: Sparse) -> bool:
+    """Whether a matrix is square, with stored entries on its diagonal only."""
     return matrix.shape[0] == matrix.shape[1] and bool((entry_rows(matrix) == matrix.indices).all())
 
 

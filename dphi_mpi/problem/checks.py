@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Ints, Sparse, identity, sparse
-from dphi_mpi.problem.combinations import absent_factor, conflicts, lines_conflict
+from dphi_mpi.problem.combinations import absent_factor, conflicts, factor_conflict
 from dphi_mpi.problem.limits import check_coupling, check_horizon, check_size
 from dphi_mpi.problem.matrices import (
     is_semidefinite,
@@ -79,7 +79,10 @@ def _node_numbers(given: Any, states: int) -> Ints:
 def checked_problem(
     plant: Dynamics, settings: Settings, given: Mapping[str, Any] | None = None
 ) -> Problem:
-    """`given` holds, keyed as SHAPES, the weights and factors that are vectors or matrices."""
+    """Join a plant and its settings, and refuse shapes that do not fit or a size past the limits.
+
+    `given` holds, keyed as SHAPES, the weights, H and E that are vectors or matrices.
+    """
     check_settings(settings)
     given = given or {}
     sizes = {"x": plant.a.shape[0], "u": plant.b.shape[1], "v": plant.c.shape[0]}
@@ -131,13 +134,10 @@ def _weight(matrix: Sparse, title: str, name: str, sizes: dict[str, int]) -> Spa
 
 
 def _check_channels(plant: Dynamics, settings: Settings, factors: dict[str, Sparse]) -> None:
-    if settings.uncertainty.channels == "lines":
-        if plant.lines is None:
-            raise InputError("uncertainty.channels: lines needs a matpower plant, which has lines")
-        if plant.lines[0].shape[0] == 0:
-            raise InputError("uncertainty.channels: the grid has no line in service")
+    if (own_factors := settings.uncertainty.kind.factors) is not None:
+        own_factors(plant)  # refuses a plant that has no such channels
         for name in factors:
-            raise InputError(lines_conflict(MATRIX_KEYS[name][1]))
+            raise InputError(factor_conflict(settings, MATRIX_KEYS[name][1]))
     if (absent := absent_factor(settings)) and absent[0] in factors and factors[absent[0]].nnz:
         raise InputError(absent[1])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 from dphi_mpi.problem.settings import SIGNAL_KEYS, Settings, Uncertainty
 
@@ -37,30 +38,31 @@ def absent_factor(settings: Settings) -> tuple[str, str] | None:
     return None
 
 
-def lines_conflict(key: str) -> str:
-    return f"uncertainty.{key}: channels: lines sets H and E itself; remove this key"
+def factor_conflict(settings: Settings, key: str) -> str:
+    """The message for an H or E that is given, though the kind of channel sets them."""
+    kind = settings.uncertainty.channels
+    return f"uncertainty.{key}: channels: {kind} sets H and E itself; remove this key"
 
 
 def _method_conflicts(settings: Settings) -> Iterator[str]:
     algorithm, uncertainty = settings.algorithm, settings.uncertainty
-    method = algorithm.method
-    if method in ("fixed-scaling", "best-cost") and algorithm.beta_max is None:
-        yield f"algorithm.beta_max: {method} finds the least cost at a given β; give one"
-    if method == "robust-performance" and uncertainty.size is None:
-        yield "uncertainty.size: robust-performance needs the size of the Δ that it is to withstand"
-    if method == "best-cost" and settings.performance.norm != "h2":
-        yield (
-            f"performance.norm: best-cost follows the gradient of the h2 cost, and the "
-            f"{settings.performance.norm} cost has none; use h2, or method: minimize"
-        )
-    if algorithm.d_step == "consensus" and uncertainty.criterion != "nu" and method != "randomize":
+    method, entry = algorithm.method, algorithm.entry
+    for key, reason in entry.needs.items():
+        if attrgetter(key)(settings) is None:
+            yield f"{key}: {method} {reason}"
+    yield from entry.conflicts(settings)
+    if (
+        algorithm.d_step == "consensus"
+        and uncertainty.criterion != "nu"
+        and entry.least_beta_d_step
+    ):
         yield (
             f"algorithm.d_step: consensus solves a linear programme, and minimising β is one "
             f"only for nu; for {uncertainty.criterion} use propagation or bisection"
         )
-    if algorithm.d_step == "bisection" and method == "randomize":
+    if algorithm.d_step == "bisection" and not entry.least_beta_d_step:
         yield (
-            "algorithm.d_step: bisection searches for the least β, while randomize asks for any "
+            f"algorithm.d_step: bisection searches for the least β, while {method} asks for any "
             "scaling at a given β; use consensus or propagation"
         )
 
@@ -77,13 +79,12 @@ def _uncertainty_conflicts(settings: Settings) -> Iterator[str]:
             "uncertainty.size: the worst gain is known only for a diagonal Δ; "
             "remove this key or uncertainty.blocks"
         )
-    if uncertainty.channels == "lines":
-        if uncertainty.blocks:
-            yield "uncertainty.blocks: a line joins two nodes, so its channel is in no node's block"
+    yield from uncertainty.kind.conflicts(settings)
+    if uncertainty.kind.factors is not None:
         plain = Uncertainty(uncertainty.criterion)
         for key in SIGNAL_KEYS.values():
             if getattr(uncertainty, key) != getattr(plain, key):
-                yield lines_conflict(key)
+                yield factor_conflict(settings, key)
     if absent := absent_factor(settings):
         factor = uncertainty.input if absent[0] == "Hu" else uncertainty.noise
         if isinstance(factor, int | float) and factor:

@@ -1,4 +1,4 @@
-"""What a method hands over: one rank's share of a controller, and the figures of the whole."""
+"""What a method returns: one rank's share of a controller, and the figures of the whole."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
 
@@ -50,7 +51,7 @@ class Design:
 
 
 class Step(NamedTuple):
-    """One row of a run's history."""
+    """One row of a run's history: the β and the cost of one iteration's controller."""
 
     beta: float
     cost: float
@@ -67,19 +68,25 @@ class Progress:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a synthesis ended. All but the design's arrays are the same on every rank."""
+
     status: Status
     message: str  # why the method stopped
     history: tuple[Step, ...] = ()
     design: Design | None = None
     limiting_nodes: list[int] = field(default_factory=list)  # labels, the tightest first
+    refusal: Refusal | None = None  # why there is no controller, or none that meets the target
 
 
 class Observer(Protocol):
-    """Watches a method. Every rank makes the same calls, so an observer may reduce, and may
-    raise on all ranks to end the run."""
+    """Is told of a method's progress.
+
+    Every rank makes the same calls, so an observer may reduce, and may raise on all ranks to end
+    the run.
+    """
 
     def pulse(self, label: str, done: float, total: float | None) -> None:
-        """Called at least about once a second in a long step."""
+        """Called at least about once a second in a long step, with its name and how far it is."""
 
     def iterated(self, progress: Progress) -> None:
         """Called after each iteration."""

@@ -1,4 +1,8 @@
-"""The memory that a problem needs, estimated from its patches before any of it is allocated."""
+"""The memory that a problem needs, estimated before any of it is allocated.
+
+The estimate follows the *patches*: a node's patch is the states and inputs within `locality.hops`
+of it.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from dphi_mpi.problem.model import FACTORS, GeneratedRing, Problem, Source
 from dphi_mpi.problem.roots import coupled_sets, rooted_weights
 from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.problem.structure import Structure
 
 _WORTH_A_NOTE = 32  # signals tied together
 
@@ -27,6 +32,7 @@ class Estimate:
 
 
 def check_horizon(settings: Settings) -> None:
+    """Refuse a horizon past `limits.horizon`."""
     if settings.horizon > settings.limits.horizon:
         raise InputError(
             f"horizon: {settings.horizon:,} taps are past the limit of "
@@ -38,7 +44,7 @@ def check_size(source: Source) -> Estimate:
     """The estimate for a problem, which is refused if that is past a limit."""
     if isinstance(source, GeneratedRing):
         return check_ring_size(source.settings, source.nodes)
-    settings = source.settings
+    settings, structure = source.settings, Structure.of(source)
     count = {
         kind: np.bincount(source.node_of[kind], minlength=source.nodes).astype(float)
         for kind in "xuv"
@@ -47,7 +53,7 @@ def check_size(source: Source) -> Estimate:
     columns = count["x"] + (count["v"] if settings.feedback == "output" else 0)
     shared, entries, largest = 0.0, 0.0, 0.0
     for nodes, patch in _patch_sizes(source, signals):
-        shared += float(_node_bytes(settings, patch, columns[nodes]).sum())
+        shared += float(_node_bytes(settings, structure, patch, columns[nodes]).sum())
         entries += float(patch @ columns[nodes])
         largest = max(largest, patch.max())
         _within_memory(settings, shared, largest, partial=nodes.stop < source.nodes)
@@ -60,7 +66,8 @@ def check_ring_size(settings: Settings, nodes: int) -> Estimate:
     patch = 2.0 * min(nodes, 2 * settings.locality.hops + 1)
     _within_patch(settings, patch, "every node", settings.locality.hops)
     columns = np.array(2.0 if settings.feedback == "output" else 1.0)
-    shared = nodes * float(_node_bytes(settings, np.array(patch), columns))
+    structure = Structure.of_settings(settings)
+    shared = nodes * float(_node_bytes(settings, structure, np.array(patch), columns))
     return _within_memory(settings, shared, patch)
 
 
@@ -97,23 +104,13 @@ def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Flo
         yield nodes, reached
 
 
-def _uses_admm(settings: Settings) -> bool:
-    by_rows = {"state": "l1", "full-control": "linf"}.get(settings.feedback)
-    return (
-        settings.feedback == "output"
-        or settings.uncertainty.criterion == by_rows
-        or settings.uncertainty.channels == "lines"
-        or settings.performance.norm != "h2"
-    )
-
-
-def _node_bytes(settings: Settings, patch: Floats, columns: Floats) -> Floats:
+def _node_bytes(settings: Settings, structure: Structure, patch: Floats, columns: Floats) -> Floats:
     """A node's model, and the taps and solver state of its columns."""
     horizon = settings.horizon
-    if _uses_admm(settings):
-        column = 250 * patch * (horizon + 1) + 8 * horizon * patch**2
-    else:
+    if structure.independent_columns:
         column = 24 * patch * (horizon + 1)
+    else:
+        column = 250 * patch * (horizon + 1) + 8 * horizon * patch**2
     return 30 * patch**2 + columns * column
 
 
@@ -162,8 +159,10 @@ def _within_memory(
 
 
 def check_coupling(problem: Problem, names: list[str]) -> tuple[str, ...]:
-    """Refuse a named weight, H or E that ties too many signals together. Returns a note on
-    what each costs that ties many."""
+    """Refuse a named weight, H or E that ties too many signals together.
+
+    Returns a note for each that is allowed, but ties enough to slow the run.
+    """
     notes, limit = [], problem.settings.limits.coupled
     for name in names:
         matrix, key = problem.matrices[name], ".".join(MATRIX_KEYS[name])

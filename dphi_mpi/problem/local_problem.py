@@ -12,7 +12,7 @@ from dphi_mpi.problem.model import SHAPES, Problem
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """The nodes that a rank owns, and the problem within reach of them.
+    """The nodes that a rank owns, and the problem on a *window* of nodes around them.
 
     The window holds every node within hops + 1 of an owned one, and all that a weight, H or E
     couples to those. So the rows and columns of owned signals are complete in every matrix.

@@ -62,6 +62,7 @@ def position(matrix: Sparse, entry: int | np.integer) -> str:
 
 
 def size_text(shape: tuple[int, ...]) -> str:
+    """A shape as people write it, such as 3×2."""
     return "×".join(map(str, shape))
 
 

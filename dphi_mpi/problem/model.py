@@ -19,6 +19,7 @@ SHAPES = {
     **{"Qx": "xx", "Qu": "uu", "Qw": "xx", "Qv": "vv"},
     **{"Hx": "zx", "Hu": "zu", "Ew": "xz", "Ev": "vz"},
 }
+# The matrix by which Δ reads each signal (H), or adds to it (E).
 FACTORS = {"x": "Hx", "u": "Hu", "w": "Ew", "v": "Ev"}
 
 
@@ -49,7 +50,10 @@ class Problem:
     def build(
         cls, plant: Dynamics, settings: Settings, given: Mapping[str, Sparse] | None = None
     ) -> Problem:
-        """`given` holds, keyed as SHAPES, the weights and factors that are not plain numbers."""
+        """The problem of a checked plant, with every number in the settings made a matrix.
+
+        `given` holds, keyed as SHAPES, the weights, H and E that are not plain numbers.
+        """
         state_node = np.asarray(plant.state_node, np.int64)
         node_of = {
             "x": state_node,
@@ -62,19 +66,21 @@ class Problem:
             if name not in matrices:
                 unit = identity(len(node_of[SHAPES[name][0]]))
                 matrices[name] = sparse(getattr(settings.performance, key) * unit)
-        if settings.uncertainty.channels == "lines":
-            assert plant.lines is not None
-            matrices["Hx"], matrices["Ew"] = plant.lines
+        if (own_factors := settings.uncertainty.kind.factors) is not None:
+            matrices |= own_factors(plant)
         node_of["z"] = _complete_factors(matrices, node_of, settings)
         labels = np.arange(state_node.max() + 1) if plant.labels is None else plant.labels
         return cls(settings, matrices, node_of, labels, plant.notes)
 
     @property
     def nodes(self) -> int:
+        """The number of nodes."""
         return len(self.labels)
 
     def coupling(self, *names: str) -> Sparse:
-        """The symmetric graph, with loops, of the nodes that the named matrices couple."""
+        """The graph of the nodes that the named matrices couple: symmetric, with a full
+        diagonal.
+        """
         ends = [np.tile(np.arange(self.nodes), (2, 1))]
         for name in names:
             matrix, (rows, columns) = self.matrices[name], tuple(SHAPES[name])
@@ -95,19 +101,23 @@ class Problem:
 def _complete_factors(
     matrices: dict[str, Sparse], node_of: dict[str, Ints], settings: Settings
 ) -> Ints:
-    """Add the H and E that are given as numbers, and return each channel's node."""
+    """Add the H and E that are given as numbers, and return each channel's node.
+
+    A channel belongs to the node of its state or, if the channels are not the states, of the signal
+    that it reads most strongly.
+    """
     states = len(node_of["x"])
     shaped = [name for name in FACTORS.values() if name in matrices]
     channels = matrices[shaped[0]].shape[SHAPES[shaped[0]].index("z")] if shaped else states
     sizes = {"z": channels} | {kind: len(nodes) for kind, nodes in node_of.items()}
-    lines = settings.uncertainty.channels == "lines"
+    set_by_kind = settings.uncertainty.kind.factors is not None
     for signal, name in FACTORS.items():
         if name not in matrices:
-            number = 0 if lines else getattr(settings.uncertainty, SIGNAL_KEYS[signal])
+            number = 0 if set_by_kind else getattr(settings.uncertainty, SIGNAL_KEYS[signal])
             unit = {"u": matrices["B"], "v": matrices["C"]}.get(signal, identity(states))
             shape = tuple(sizes[kind] for kind in SHAPES[name])
             matrices[name] = sparse(number * unit if number else shape)
-    if channels == states and not lines:
+    if channels == states and not set_by_kind:
         return node_of["x"]
     reads = sparse(sp.hstack([matrices["Hx"], matrices["Hu"]]))
     return np.concatenate([node_of["x"], node_of["u"]])[largest_column(reads)]

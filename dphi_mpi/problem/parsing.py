@@ -52,6 +52,9 @@ def parse(given: object, section: type[S]) -> S:
 
 
 def _read(value: Any, kind: Any, key: str, root: Any) -> Any:
+    """Check one value against its type `kind`. `key` is its dotted path, and `root` the whole
+    schema.
+    """
     if isinstance(value, msgspec.Struct):
         value = msgspec.structs.asdict(value)
     match kind:
@@ -97,6 +100,7 @@ def _read_section(value: Any, kind: Any, key: str, root: Any) -> dict[str, Any]:
 
 
 def _unknown(name: str, siblings: list[str], root: Any) -> str:
+    """The message for an unknown key, with the likeliest reason or the nearest known key."""
     if re.fullmatch(r"\d+([eE][-+]?\d+)?", name):
         return "unknown key; if this is the end of a number, write it with a point, not a comma"
     if ":" in name or "=" in name:

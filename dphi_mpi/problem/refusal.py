@@ -1,7 +1,8 @@
-"""Why there is no controller, as data, and the one place that puts it into words."""
+"""Why there is no controller, as data, and the one function that puts it into words."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -24,3 +25,39 @@ class Refusal:
     cause: Cause
     proved: bool  # by a certificate; otherwise the solver gave up, and a controller may exist
     nodes: tuple[int, ...]  # the labels of the nodes where it shows, the most important first
+    bound: float = math.inf  # the β that was asked for
+    size: float | None = None  # the size of Δ, if that is what asks for the bound
+    least_beta: float | None = None  # the least β that was reached at any scaling
+    lower_bound: float | None = None  # and the least that is proved to be possible
+
+
+def explain(refusal: Refusal, advise: bool = True) -> str:
+    """A refusal in words; with `advise`, a proved one also says what to relax."""
+    if refusal.cause == Cause.MARGIN:
+        return _explain_margin(refusal)
+    if refusal.cause == Cause.LOCALITY:
+        demand = f"confines a disturbance at node {refusal.nodes[0]} to its patch and horizon"
+        relax = "more hops, a longer horizon, faster links, or another actuator or sensor"
+    else:
+        demand = f"meets β = {refusal.bound:.6g} at node {refusal.nodes[0]} with this scaling"
+        relax = "a larger beta_max, more hops, or a method that adapts the scaling"
+    if not refusal.proved:
+        return (
+            f"The solver found no controller that {demand}, and no proof that there is none. "
+            "The problem may be badly scaled, barely feasible, or need more solver.max_rounds."
+        )
+    return f"No local controller {demand}." + f" Try {relax}." * advise
+
+
+def _explain_margin(refusal: Refusal) -> str:
+    least, target = refusal.least_beta, f"beta_max = {refusal.bound:g}"
+    assert least is not None
+    if refusal.size is not None:
+        target = f"uncertainty.size = {refusal.size:g}, which needs β < {1 / refusal.size:.6g}"
+    if not refusal.proved:
+        return f"The least β found is {least:.6g}, which misses {target}."
+    return (
+        f"No local controller meets {target}: the least β is {least:.6g}, for a best margin of "
+        f"{1 / least:.6g}, and it is proved to be at least {refusal.lower_bound:.6g}. Relax the "
+        f"target, or add a hop or an actuator near node {', '.join(map(str, refusal.nodes))}."
+    )

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 import msgspec
 from msgspec import Meta, field
+
+from dphi_mpi.problem.channels import CHANNEL_KINDS, ChannelKind
+from dphi_mpi.problem.method_table import METHODS, MethodEntry
 
 Positive: TypeAlias = Annotated[float, Meta(gt=0)]
 Count: TypeAlias = Annotated[int, Meta(ge=1)]
 Feedback: TypeAlias = Literal["state", "full-control", "output"]
 Criterion: TypeAlias = Literal["nu", "l1", "linf"]
 Norm: TypeAlias = Literal["h2", "l1", "linf", "max"]
-Method: TypeAlias = Literal[
-    "nominal",
-    "fixed-scaling",
-    "minimize",
-    "randomize",
-    "best-margin",
-    "best-cost",
-    "robust-performance",
-]
+if TYPE_CHECKING:  # a type checker cannot read the choices from a table
+    Method: TypeAlias = str
+    Channels: TypeAlias = str
+else:
+    Method = Literal[*METHODS]
+    Channels = Literal[*CHANNEL_KINDS]
 
+# The blocks of Φ under each feedback: "uw" is the response of the input u to the disturbance w.
 BLOCKS: dict[str, tuple[str, ...]] = {
     "state": ("xw", "uw"),
     "full-control": ("xw", "xv"),
     "output": ("xw", "uw", "xv", "uv"),
 }
+# The key of each signal in the sections `performance` and `uncertainty`.
 SIGNAL_KEYS = {"x": "state", "u": "input", "w": "disturbance", "v": "noise"}
 # The section and key of each matrix that a config can give.
 MATRIX_KEYS = {
@@ -48,18 +50,22 @@ class MatrixFile(Section, frozen=True):
 
 
 class Locality(Section, frozen=True):
+    """Which nodes an entry of Φ may join: those at most `hops` links apart."""
+
     hops: Annotated[int, Meta(ge=0)]
     speed: Positive | None = None
     delay: Annotated[float, Meta(ge=0)] = 0
 
     def reach(self, tap: int) -> int:
-        """How many hops a tap may span."""
+        """How many hops a tap may span: ⌊speed · max(0, tap − delay)⌋, and at most `hops`."""
         if self.speed is None:
             return self.hops
         return int(min(self.hops, self.speed * max(0, tap - self.delay)))
 
 
 class Performance(Section, frozen=True):
+    """The cost: the penalties on x and u, the variances of w and v, and the norm."""
+
     state: float | MatrixFile = 1.0
     input: float | MatrixFile = 1.0
     disturbance: float | MatrixFile = 1.0
@@ -68,17 +74,26 @@ class Performance(Section, frozen=True):
 
 
 class Uncertainty(Section, frozen=True):
+    """The model error Δ: what it reads, where it enters, and how its size is measured."""
+
     criterion: Criterion
     state: float | MatrixFile = 1.0
     input: float | MatrixFile = 0.0
     disturbance: float | MatrixFile = 1.0
     noise: float | MatrixFile = 0.0
     blocks: Literal["node"] | None = None
-    channels: Literal["states", "lines"] = "states"
+    channels: Channels = "states"
     size: Positive | None = None
+
+    @property
+    def kind(self) -> ChannelKind:
+        """The entry of `channels` in the table of channel kinds."""
+        return CHANNEL_KINDS[self.channels]
 
 
 class Algorithm(Section, frozen=True):
+    """The outer loop, its targets and its limit."""
+
     method: Method = "minimize"
     beta_step: Positive = 0.05
     beta_max: Positive | None = None
@@ -88,8 +103,15 @@ class Algorithm(Section, frozen=True):
     seed: Annotated[int, Meta(ge=0)] = 0
     max_iterations: Count = 10_000
 
+    @property
+    def entry(self) -> MethodEntry:
+        """The entry of `method` in the table of methods."""
+        return METHODS[self.method]
+
 
 class Solver(Section, frozen=True):
+    """The solver of a column, and the accuracy of the two steps."""
+
     backend: Literal["kernel", "osqp", "cvxpy"] = "kernel"
     tolerance: Annotated[float, Meta(gt=0, le=1e-4)] = 1e-6
     """The relative gap in cost at which a Φ step stops."""
@@ -114,6 +136,8 @@ class Limits(Section, frozen=True):
 
 
 class Settings(Section, frozen=True, kw_only=True):
+    """A config without its plant. docs/config.md describes every key."""
+
     feedback: Feedback = "state"
     horizon: Count
     locality: Locality
@@ -125,4 +149,5 @@ class Settings(Section, frozen=True, kw_only=True):
 
     @property
     def blocks(self) -> tuple[str, ...]:
+        """The blocks of Φ that this kind of feedback has."""
         return BLOCKS[self.feedback]

@@ -1,4 +1,6 @@
-"""The dual problem, whose closed loop is the transpose."""
+"""The dual problem, whose closed loop is the transpose. It turns full control into state
+feedback.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +15,14 @@ _PAIRS += [("u", "v"), ("l1", "linf"), ("state", "full-control")]
 _DUAL = dict(_PAIRS) | {second: first for first, second in _PAIRS}
 
 
-def transpose(part: LocalProblem) -> LocalProblem:
-    """Inputs and measurements change places, as do row sums and column sums."""
-    problem, settings = part.problem, part.problem.settings
+def dual(name: str) -> str:
+    """The name of a matrix, signal, norm or feedback kind in the transposed problem."""
+    return _DUAL.get(name, name)
 
-    def dual(name: str) -> str:
-        return _DUAL.get(name, name)
+
+def transpose(part: LocalProblem) -> LocalProblem:
+    """A rank's part of the dual: B and C change places, as do H and E, and L1 and L∞."""
+    problem, settings = part.problem, part.problem.settings
 
     settings = replace(
         settings,

@@ -24,7 +24,7 @@ class Nominal:
 
     def norm(self, scaling):
         lines = np.zeros((len(scaling), len(scaling)))
-        lines[self.layout.entry_channel, self.layout.other] = self.magnitude
+        lines[self.layout.entry_channels(), self.layout.other] = self.magnitude
         lines *= scaling / scaling[:, None]
         return (lines if self.layout.criterion == "nu" else lines.sum(axis=1)).max()
 

@@ -1,7 +1,8 @@
 """Lower the cost at a fixed β by moving the scaling.
 
-A Φ step's prices are the slopes of its cost in the logs of the weights v_i / v_k. So the slope in
-log v is, for each channel, the prices of the entries that read it less those of its own line.
+The *price* of an entry of M is the slope of the Φ step's cost in the log of that entry's factor
+v[i] / v[k]. So the slope in log v is, for each channel, the prices of the entries that read it less
+those of the entries that it holds.
 """
 
 from __future__ import annotations
@@ -25,13 +26,17 @@ _LONGEST = 0.7  # the most that one step moves a log
 
 
 class Effort(NamedTuple):
+    """How long a descent goes on."""
+
     steps: int
     settled: float  # the relative gain over five steps at which the descent ends
 
 
 def _slope(layout: MagnitudeLayout, price: Floats) -> tuple[Floats, Floats]:
-    """The gradient in the owned slots, and the prices that meet in each: a guess at curvature."""
-    halo, own = layout.halo, layout.own[layout.entry_channel]
+    """The gradient in log v on the owned slots; and the sum of the prices in each, as a guess at
+    curvature.
+    """
+    halo, own = layout.halo, layout.own[layout.entry_channels()]
     price = np.where(own == layout.other, 0.0, price)
     read = halo.collect(totals(layout.other, price, halo.size))[: halo.owned]
     paid = totals(own, price, halo.owned)
@@ -48,11 +53,11 @@ def descend_cost(
     costs = deque([response.cost], maxlen=6)
     if response.price is None or not response.cost > 0:
         return
-    slope, load = _slope(layout, response.price)
+    slope, curvature_guess = _slope(layout, response.price)
     length = 0.1
     for _ in range(effort.steps):
         typical = response.cost / comm.sum(halo.owned)
-        direction = _direction(layout, slope, 1 / (load + 0.1 * typical), pairs)
+        direction = _direction(layout, slope, 1 / (curvature_guess + 0.1 * typical), pairs)
         direction = direction.clip(-_LONGEST / length, _LONGEST / length)
         step = _line_search(phi_step, scaling, response, bound, slope, length * direction, effort)
         if step is None:
@@ -69,7 +74,7 @@ def descend_cost(
             len(costs) == costs.maxlen and costs[0] < (1 + effort.settled) * costs[-1]
         ):
             return
-        before, (slope, load) = slope, _slope(layout, response.price)
+        before, (slope, curvature_guess) = slope, _slope(layout, response.price)
         move, change = length * direction, slope - before
         if (curvature := comm.sum(move @ change)) > 0:
             pairs.append((move, change, curvature))
@@ -87,8 +92,8 @@ def _line_search(
 ) -> tuple[float, Floats, Response] | None:
     """A share of the move that is cheaper, and if possible one where the slope has eased.
 
-    The cost is steep near an infeasible scaling. Only a step that runs into that wall shows BFGS
-    where it is, so the search lengthens as well as shortens.
+    The cost is steep near the scalings at which the Φ step is infeasible. BFGS learns where they
+    are only from a step that comes near them, so the search lengthens as well as shortens.
     """
     layout = phi_step.layout
     comm, halo = layout.comm, layout.halo
@@ -118,17 +123,20 @@ def _line_search(
 def _direction(
     layout: MagnitudeLayout,
     slope: Floats,
-    softness: Floats,
+    inverse_curvature: Floats,
     pairs: deque[tuple[Floats, Floats, float]],
 ) -> Floats:
+    """The two-loop recursion of limited-memory BFGS, over pairs of a step and its change of
+    slope.
+    """
     comm, direction, amounts = layout.comm, -slope, []
     for move, change, curvature in reversed(pairs):
         amounts.append(comm.sum(move @ direction) / curvature)
         direction = direction - amounts[-1] * change
-    direction = softness * direction
+    direction = inverse_curvature * direction
     if pairs:
         _, change, curvature = pairs[-1]
-        direction *= curvature / comm.sum(change @ (softness * change))
+        direction *= curvature / comm.sum(change @ (inverse_curvature * change))
     for (move, change, curvature), amount in zip(pairs, reversed(amounts), strict=True):
         direction += (amount - comm.sum(change @ direction) / curvature) * move
     return direction

@@ -12,7 +12,7 @@ import copy
 import numpy as np
 
 from dphi_mpi.methods.iterate import LowerBound
-from dphi_mpi.methods.policy import BestResponses, Policy
+from dphi_mpi.methods.search.policy import BestResponses, Policy
 from dphi_mpi.problem.arrays import Bools, Floats, totals
 from dphi_mpi.problem.design import Certificate
 
@@ -24,52 +24,55 @@ _NAMED = 8  # limiting nodes
 def find_lower_bound(
     policy: Policy, scaling: Floats, responses: BestResponses, aim: float, accept: float
 ) -> LowerBound | None:
-    """Work towards `aim` from the replies to `scaling`; return the bound once it is `accept`."""
+    """A proved lower bound of at least `accept`, or None. Collective.
+
+    `responses` are the best responses to `scaling`. The search aims at `aim`, a little higher.
+    """
     importance = _importance(policy, responses, aim)
-    # A row that the replies hold at zero has no importance, yet without it they could do better.
+    # A row that the responses hold at zero has no importance, yet they could do better without it.
     # So if the cut vector fails, the whole one is tried.
     for start in (np.where(importance > 1e-7, scaling, 0.0), scaling):
-        # On a copy: the replies to a shrunken vector are not for keeping.
+        # On a copy, so that the policy does not adopt its responses to the test vector.
         if (found := _shrink(copy.copy(policy), start, responses, aim, accept)) is not None:
             beta, vector, proof = found
             weight = (importance * (vector > 0))[policy.layout.own]
-            return LowerBound(beta, _certificate(policy, vector, proof), _leaders(policy, weight))
+            return LowerBound(
+                beta, _certificate(policy, vector, proof), _limiting_nodes(policy, weight)
+            )
     return None
 
 
 def _shrink(
     policy: Policy, vector: Floats, responses: BestResponses, aim: float, accept: float
 ) -> tuple[float, Floats, BestResponses] | None:
+    """Shrink a test vector until it proves `accept`; returns the bound, the vector and its
+    proof.
+    """
     comm, owned = policy.layout.comm, policy.layout.halo.owned
     for _ in range(_ATTEMPTS):
         vector = vector * _shrinkage(policy, responses, vector > 0, aim)
         if not comm.any(vector.any()):
             break
         responses = policy.respond(vector)
-        proved = _per_slot(policy, responses.floor)[vector[:owned] > 0]
+        proved = policy.layout.largest_per_slot(responses.lower_bound)[vector[:owned] > 0]
         if (beta := comm.min(proved.min(initial=np.inf))) >= accept:
             return beta, vector, responses
     return None
 
 
-def _per_slot(policy: Policy, values: Floats) -> Floats:
-    """The largest of each block's lines."""
-    result = np.zeros(policy.layout.halo.owned)
-    np.maximum.at(result, policy.layout.own, values)
-    return result
-
-
 def _importance(policy: Policy, responses: BestResponses, level: float) -> Floats:
     """How much each slot matters to β, at most 1: the left eigenvector of F's linearisation."""
     layout, halo = policy.layout, policy.layout.halo
-    worst = _per_slot(policy, responses.floor)
-    line = layout.entry_channel
-    leads = (responses.floor >= worst[layout.own]) & (responses.floor >= level * (1 - 1e-2))
+    worst = policy.layout.largest_per_slot(responses.lower_bound)
+    holder = layout.entry_channels()
+    leads = (responses.lower_bound >= worst[layout.own]) & (
+        responses.lower_bound >= level * (1 - 1e-2)
+    )
     leads = leads / totals(layout.own, leads, halo.owned).clip(1)[layout.own]
-    flow = (leads * responses.floor / level)[line] * responses.share
+    flow = (leads * responses.lower_bound / level)[holder] * responses.share
     mass = np.ones(halo.size)
     for sweep in range(_SWEEPS):
-        moved = totals(layout.other, flow * mass[layout.own][line], halo.size)
+        moved = totals(layout.other, flow * mass[layout.own][holder], halo.size)
         mass = 0.25 * mass + 0.75 * halo.collect(moved)
         mass[halo.owned :] = 0
         if sweep % 16 == 15:
@@ -81,12 +84,11 @@ def _importance(policy: Policy, responses: BestResponses, level: float) -> Float
 def _shrinkage(policy: Policy, responses: BestResponses, support: Bools, level: float) -> Floats:
     """About the largest x ≤ support that meets the level in F's linearisation."""
     layout, halo = policy.layout, policy.layout.halo
-    linear = policy.d_step.scaled_norm(responses.floor[layout.entry_channel] * responses.share)
-    linear.largest = False
+    slopes = responses.lower_bound[layout.entry_channels()] * responses.share
     factor = support.astype(float)
     mine = factor[: halo.owned]
     for sweep in range(10 * _SWEEPS):
-        allowed = linear.image(factor) / level
+        allowed = layout.largest_per_slot(layout.gains(slopes, factor, largest=False)) / level
         short = (allowed < mine * (1 - 5e-5)).any()
         np.minimum(mine, allowed, out=mine)
         mine[mine < 1e-3] = 0
@@ -99,6 +101,7 @@ def _shrinkage(policy: Policy, responses: BestResponses, support: Bools, level: 
 
 
 def _certificate(policy: Policy, vector: Floats, responses: BestResponses) -> Certificate:
+    """The test vector and the multipliers, in global indices, for the verifier."""
     layout, step, limits = policy.layout, policy.step, responses.batch.limits
     ids, column = step.columns.stacked.channels.ids, step.column[limits.row]
     entering = step.columns.stacked.enters.diagonal()[step.columns.index][column]
@@ -112,14 +115,14 @@ def _certificate(policy: Policy, vector: Floats, responses: BestResponses) -> Ce
     )
 
 
-def _leaders(policy: Policy, weight: Floats) -> list[int]:
-    """The nodes of the most important lines, by one pair of reductions each."""
-    comm, labels, leaders = policy.layout.comm, policy.layout.labels, list[int]()
+def _limiting_nodes(policy: Policy, weight: Floats) -> list[int]:
+    """The nodes of the most important channels, by one pair of reductions each."""
+    comm, labels, nodes = policy.layout.comm, policy.layout.labels, list[int]()
     weight, first = weight.copy(), 0.0
-    while len(leaders) < _NAMED:
+    while len(nodes) < _NAMED:
         top = comm.max(weight.max(initial=0.0))
         if top <= 0.02 * (first := first or top):
             break
-        leaders.append(int(comm.min(labels[weight >= top * (1 - 1e-3)].min(initial=2**52))))
-        weight[labels == leaders[-1]] = 0
-    return leaders
+        nodes.append(int(comm.min(labels[weight >= top * (1 - 1e-3)].min(initial=2**52))))
+        weight[labels == nodes[-1]] = 0
+    return nodes

@@ -1,7 +1,8 @@
 """A descent on the cost that keeps clear of the scalings at which a column is infeasible.
 
-The cost has a finite slope right up to such a wall, so a plain descent that starts beside one, as
-the best-margin scaling does in every column, can stick to it. A fading barrier holds it off.
+The cost has a finite slope right up to the edge of that set. So a plain descent that starts at the
+edge, as the best-margin scaling does in every column, can get stuck on it. A logarithmic barrier of
+falling strength holds it off.
 """
 
 from __future__ import annotations
@@ -12,9 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dphi_mpi.methods.descent import Effort, descend_cost
 from dphi_mpi.methods.iterate import Iterate
-from dphi_mpi.methods.policy import Policy
+from dphi_mpi.methods.search.descent import Effort, descend_cost
+from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.phi_step.response import Response
 from dphi_mpi.problem.arrays import Floats, totals
 from dphi_mpi.problem.refusal import Cause, Refusal
@@ -30,26 +31,35 @@ class _Barrier:
 
     def __init__(self, policy: Policy, scaling: Floats, strength: float) -> None:
         self._step, self.layout, self.measure = policy.step, policy.layout, policy.step.measure
-        responses, self._line = copy.copy(policy).respond(scaling), policy.layout.entry_channel
-        self._wall = responses.floor[self._line] * responses.share / self.layout.weights(scaling)
+        responses, self._holder = copy.copy(policy).respond(scaling), policy.layout.entry_channels()
+        self._least_magnitude = (
+            responses.lower_bound[self._holder] * responses.share / self.layout.weights(scaling)
+        )
         self._strength = strength
 
     def _terms(self, scaling: Floats, bound: float) -> tuple[Floats, Floats]:
-        used = self._wall * self.layout.weights(scaling) / bound
-        return used, 1 - totals(self._line, used, len(self.layout.own))
+        """Each entry's share of the bound at its least, and the slack that leaves in each
+        column.
+        """
+        used = self._least_magnitude * self.layout.weights(scaling) / bound
+        return used, 1 - totals(self._holder, used, len(self.layout.own))
 
-    def surcharge(self, scaling: Floats, bound: float) -> float:
+    def barrier_cost(self, scaling: Floats, bound: float) -> float:
+        """What the barrier adds to the cost. Collective."""
         return -self._strength * self.layout.comm.sum(np.log(self._terms(scaling, bound)[1]).sum())
 
     def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
-        used, room = self._terms(scaling, bound)
-        if self.layout.comm.any(not (room > 0).all()):
+        """The Φ step, with the barrier in its cost and in its prices."""
+        used, slack = self._terms(scaling, bound)
+        if self.layout.comm.any(not (slack > 0).all()):
             return Refusal(Cause.BOUND, proved=False, nodes=())
         response = self._step.solve(scaling, bound, trial)
         if isinstance(response, Refusal) or response.price is None:
             return response
-        price = response.price + self._strength * used / room[self._line]
-        return replace(response, cost=response.cost + self.surcharge(scaling, bound), price=price)
+        price = response.price + self._strength * used / slack[self._holder]
+        return replace(
+            response, cost=response.cost + self.barrier_cost(scaling, bound), price=price
+        )
 
 
 def descend_inside(
@@ -70,7 +80,7 @@ def descend_inside(
         rough = effort._replace(settled=max(effort.settled, share / 30))
         for moved in descend_cost(barrier, scaling, start, bound, rough):
             scaling = moved.scaling
-            cost = moved.response.cost - barrier.surcharge(scaling, bound)
+            cost = moved.response.cost - barrier.barrier_cost(scaling, bound)
             if cost < best.response.cost:
                 yield (
                     best := replace(moved, response=replace(moved.response, cost=cost, price=None))

@@ -1,12 +1,11 @@
-"""Lower β where the columns are coupled, and no global optimum is within reach."""
+"""Lower β where the columns are coupled, so that only a local optimum can be found."""
 
 from __future__ import annotations
 
-from dphi_mpi.d_step.step import DStep
-from dphi_mpi.methods.descent import Effort, descend_cost
+from dphi_mpi.methods import minimize
 from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
-from dphi_mpi.methods.minimize import minimize
-from dphi_mpi.phi_step.response import PhiStep
+from dphi_mpi.methods.search.descent import Effort, descend_cost
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
 
 _FINEST = 1e-3  # the smallest relative step that is tried
@@ -14,13 +13,15 @@ _EASING = Effort(steps=3, settled=1e-2)
 LOCAL = "The columns are coupled, so this is a local optimum, and there is no lower bound."
 
 
-def search_locally(phi_step: PhiStep, d_step: DStep, step: float) -> Iterates:
-    """Algorithm 1, and then on with steps that shrink and grow.
+def search_locally(steps: Steps) -> Iterates:
+    """Algorithm 1, and then on with steps in β that shrink when they fail and grow when they work.
 
-    Algorithm 1 stops at a scaling that suits the last controller and leaves no room for the next.
-    Moving the scaling to lower the cost leads away from that wall, as the cost is steep there.
+    Algorithm 1 stops at a scaling that suits the last controller, and at which no better one
+    exists. The cost is steep near such a scaling, so moving the scaling to lower the cost leads
+    away from it.
     """
-    last, first_part = None, Followed(minimize(phi_step, d_step, step))
+    phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
+    last, first_part = None, Followed(minimize.run(steps))
     for last in first_part:
         yield last
     if last is None:

@@ -23,13 +23,17 @@ from dphi_mpi.problem.arrays import Floats, sparse, totals
 
 
 class Gain(NamedTuple):
+    """The worst-case gain, and where it arises."""
+
     worst: float  # infinite if unbounded
-    channels: Floats | None = None  # v = source + δ F(v), in the pattern's slots
-    lines: Floats | None = None  # the gain of each local row (L1) or column (L∞); 0 unless owned
+    channels: Floats | None = None  # v = source + δ F(v), in the scaling's slots
+    by_signal: Floats | None = (
+        None  # the gain of each local row (L1) or column (L∞); 0 unless owned
+    )
 
 
 def resolvent(scaled_norm: ScaledNorm, size: float, source: Floats) -> Floats | None:
-    """The v ≥ 0 with v = source + size · F(v), or None if the iteration finds none."""
+    """The v ≥ 0 with v = source + size · F(v), or None if the iteration finds none. Collective."""
     comm, halo = scaled_norm.comm, scaled_norm.halo
     values = np.zeros(halo.size)
     mine, accelerator = values[: halo.owned], Anderson(comm, halo.owned)
@@ -47,8 +51,10 @@ def resolvent(scaled_norm: ScaledNorm, size: float, source: Floats) -> Floats | 
 
 
 class Gains:
+    """Works out the worst-case gain of any iterate of one problem, for a Δ within `size`."""
+
     def __init__(self, columns: LocalColumns, d_step: DStep, size: float) -> None:
-        stacked, by_row = columns.stacked, d_step.layout.criterion == "l1"
+        stacked, by_row = columns.stacked, d_step.slots.criterion == "l1"
         self.size, self._d_step, self._entries = size, d_step, len(columns.signal)
         self._outputs = outputs = columns.outputs(
             sparse(sp.vstack([stacked.reads, stacked.penalty_root]))
@@ -58,10 +64,11 @@ class Gains:
         p_q = Product(columns, outputs, stacked.rows, stacked.enters, channels, by_row, first)
         self._direct = Product(columns, outputs, stacked.rows, root, stacked.columns, by_row, first)
         self._source, self._through = (m_w, p_q) if by_row else (p_q, m_w)
-        used = np.concatenate([self._through.minor, d_step.layout.channel])
+        used = np.concatenate([self._through.minor, d_step.slots.channel])
         self._halo = Halo(columns.comm, channels.ids[used], channels.owner[used])
 
     def of(self, iterate: Iterate) -> Gain:
+        """The gain of one iterate. Collective."""
         d_step, magnitude, halo = self._d_step, iterate.response.magnitude, self._halo
         beta = iterate.beta
         if self.size * beta >= 1:
@@ -70,17 +77,15 @@ class Gains:
             return Gain(math.inf)
         y = self._outputs.matrix(self._entries) @ iterate.response.taps.whole()
 
-        def line_sums(product: Product, weight: Floats | float = 1.0) -> Floats:
-            return totals(
-                product.major, weight * product.magnitude(y), len(product.major_space.ids)
-            )
+        def sums(product: Product, weight: Floats | float = 1.0) -> Floats:
+            return totals(product.major, weight * product.magnitude(y), len(product.major_space.ids))
 
-        source = line_sums(self._source)[d_step.layout.channel]
+        source = sums(self._source)[d_step.slots.channel]
         channels = resolvent(d_step.scaled_norm(magnitude), self.size, source)
         if channels is None:
             return Gain(math.inf)
         seen = np.zeros(halo.size)
         seen[: halo.owned] = channels[: halo.owned]
         across = halo.spread(seen)[halo.index[: len(self._through.minor)]]
-        lines = line_sums(self._direct) + self.size * line_sums(self._through, across)
-        return Gain(d_step.layout.comm.max(lines.max(initial=0.0)), channels, lines)
+        gains = sums(self._direct) + self.size * sums(self._through, across)
+        return Gain(d_step.slots.comm.max(gains.max(initial=0.0)), channels, gains)

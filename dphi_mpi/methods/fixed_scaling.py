@@ -1,0 +1,17 @@
+"""`fixed-scaling`: the least cost with ‖M‖ ≤ `beta_max`, which is the bound at D = I."""
+
+from __future__ import annotations
+
+from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
+from dphi_mpi.methods.steps import Steps
+from dphi_mpi.problem.refusal import Refusal
+
+
+def run(steps: Steps, resume: Resume | None) -> Iterates:
+    """One Φ step, and no D step."""
+    identity, bound = steps.layout.identity(), steps.settings.algorithm.beta_max
+    assert bound is not None
+    if isinstance(response := steps.phi_step.solve(identity, bound), Refusal):
+        return Ending.refused(response, bound, first=True)
+    yield Iterate(response, identity, steps.d_step.beta(response.magnitude, identity))
+    return Ending("This is the cheapest local controller that meets the bound at D = I.")

@@ -1,0 +1,18 @@
+"""`nominal`: the least cost with no bound on β, and the β of that controller's best scaling."""
+
+from __future__ import annotations
+
+import math
+
+from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
+from dphi_mpi.methods.steps import Steps
+from dphi_mpi.problem.refusal import Refusal
+
+
+def run(steps: Steps, resume: Resume | None) -> Iterates:
+    """One Φ step with no bound, and one minimising D step."""
+    identity = steps.layout.identity()
+    if isinstance(response := steps.phi_step.solve(identity, math.inf), Refusal):
+        return Ending.refused(response, math.inf, first=True)
+    yield Iterate(response, *steps.d_step.minimize(response.magnitude, identity))
+    return Ending("This is the cheapest local controller.")

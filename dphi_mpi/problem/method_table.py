@@ -1,0 +1,83 @@
+"""The methods that `algorithm.method` can name: the keys that each needs, and how it is run.
+
+A method is one entry of `METHODS` and one file in the package `methods`. The entry is plain data,
+so that a config can be checked, and a result explained, without loading the solver.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from dphi_mpi.problem.settings import Settings
+
+
+@dataclass(frozen=True)
+class MethodEntry:
+    """All that the rest of the package knows about one method."""
+
+    module: str
+    """Its file in `methods`, whose function `run(steps, resume)` yields the iterates."""
+    needs: Mapping[str, str] = field(default_factory=dict)
+    """The config keys that it cannot do without, each with the reason."""
+    conflicts: Callable[[Settings], Iterator[str]] = lambda settings: iter(())
+    """A message for each other setting that it cannot work with."""
+    minimises: Literal["beta", "cost", "worst_gain"] = "beta"
+    """The figure by which its iterates are compared, once they meet the targets."""
+    single_step: bool = False
+    """It gives one controller, so `algorithm.max_iterations` does not apply."""
+    stops_at_target: bool = False
+    """It ends as soon as an iterate meets `algorithm.beta_max`."""
+    resumes: bool = False
+    """It can go on from a checkpoint. A method that cannot starts again."""
+    least_beta_d_step: bool = True
+    """Its D step minimises β, and does not merely look for a scaling within a bound."""
+    caveat: str | None = None
+    """What the verdict adds about how good its controller is."""
+    caveat_without_lower_bound: str | None = None
+    """The same, for a result that has no proved lower bound on β."""
+
+
+def _best_cost_conflicts(settings: Settings) -> Iterator[str]:
+    if settings.performance.norm != "h2":
+        yield (
+            f"performance.norm: best-cost follows the gradient of the h2 cost, and the "
+            f"{settings.performance.norm} cost has none; use h2, or method: minimize"
+        )
+
+
+_NEEDS_BETA = {"algorithm.beta_max": "finds the least cost at a given β; give one"}
+_LOCAL_SEARCH = "This method is a local search; `best-margin` looks for the best margin."
+
+METHODS: Mapping[str, MethodEntry] = {
+    "nominal": MethodEntry("nominal", single_step=True),
+    "fixed-scaling": MethodEntry("fixed_scaling", _NEEDS_BETA, single_step=True),
+    "minimize": MethodEntry("minimize", stops_at_target=True, resumes=True, caveat=_LOCAL_SEARCH),
+    "randomize": MethodEntry(
+        "randomize",
+        stops_at_target=True,
+        resumes=True,
+        least_beta_d_step=False,
+        caveat=_LOCAL_SEARCH,
+    ),
+    "best-margin": MethodEntry(
+        "best_margin",
+        caveat_without_lower_bound=(
+            "With no lower bound, this is only a local search: a better margin may exist."
+        ),
+    ),
+    "best-cost": MethodEntry(
+        "best_cost",
+        _NEEDS_BETA,
+        _best_cost_conflicts,
+        minimises="cost",
+        caveat="The cost is a local optimum: another scaling may be cheaper at this margin.",
+    ),
+    "robust-performance": MethodEntry(
+        "robust_performance",
+        {"uncertainty.size": "needs the size of the Δ that it is to withstand"},
+        minimises="worst_gain",
+    ),
+}
