@@ -16,10 +16,11 @@ import numpy as np
 
 from dphi_mpi.containment.operator import SparseMagnitude
 from dphi_mpi.d_step import propagation
-from dphi_mpi.d_step.scaled_norm import SPREAD, Scaled, ScaledNorm
+from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm
 from dphi_mpi.d_step.stall import StallDetector
 from dphi_mpi.kernels.scaling import push_cycles
 from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.tolerances import SCALING_SPREAD
 
 _ROUNDS = 2000
 _DEPTH = 0.05  # the objective's weight is that at which η settles this far below the first log β
@@ -126,7 +127,7 @@ class SumConsensus(_Consensus):
 
     def scaling(self) -> Floats:
         """The present scaling."""
-        return self.scaled_norm.normalised(self._start * self.average.clip(SPREAD))
+        return self.scaled_norm.normalised(self._start * self.average.clip(SCALING_SPREAD))
 
 
 def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
@@ -142,7 +143,7 @@ def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
     )
     if detector.best.beta <= consensus.diagonal * (1 + tolerance):
         return detector.best
-    lowest = math.log(max(consensus.diagonal, SPREAD * detector.best.beta))
+    lowest = math.log(max(consensus.diagonal, SCALING_SPREAD * detector.best.beta))
     level = max(math.log(detector.best.beta) - _DEPTH, lowest)
     objective_weight = comm.sum(consensus.propose(level)[0])  # over the penalty γ
     for rounds in itertools.count(1):

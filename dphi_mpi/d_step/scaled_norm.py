@@ -11,8 +11,7 @@ from dphi_mpi.phi_step.magnitude_layout import ScalingSlots
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Observer
 from dphi_mpi.problem.settings import Solver
-
-SPREAD = 1e-12  # no entry of a scaling is less than this times the largest
+from dphi_mpi.problem.tolerances import SCALING_SPREAD
 
 
 class Scaled(NamedTuple):
@@ -49,9 +48,9 @@ class ScaledNorm:
         return Scaled(scaling, self.comm.max(self.ratios(scaling).max(initial=0.0)))
 
     def normalised(self, scaling: Floats) -> Floats:
-        """In place: divide by the largest entry, and raise none to less than SPREAD."""
+        """In place: divide by the largest entry, and raise none to less than SCALING_SPREAD."""
         scaling /= self.comm.max(scaling[: self.owned].max(initial=0.0)) or 1.0
-        return np.maximum(scaling, SPREAD, out=scaling)
+        return np.maximum(scaling, SCALING_SPREAD, out=scaling)
 
     def exceeds(self, level: float, scaling: Floats) -> bool:
         """Whether `scaling` proves that no scaling has a β below `level`.

@@ -9,12 +9,12 @@ from dphi_mpi.methods.iterate import Ending, Iterates, Resume
 from dphi_mpi.methods.search.cost_search import lower_cost
 from dphi_mpi.methods.search.descent import Effort
 from dphi_mpi.methods.search.local_search import search_locally
-from dphi_mpi.methods.search.margin_search import VANISHING, search_margin
+from dphi_mpi.methods.search.margin_search import search_margin
 from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.status import Status
+from dphi_mpi.problem.tolerances import BEST_MARGIN_GAP, VANISHING_BETA
 
-_PROMISE = 1e-3
 _EFFORT = Effort(steps=25, settled=2e-3)  # the margin is the point here; best-cost goes further
 
 
@@ -30,11 +30,11 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
         start, shown = start or best.beta, policy.under_own_criterion(best)
         yield shown
     if best.lower_bound is not None:
-        promised = best.lower_bound.beta * (1 + 0.99 * _PROMISE)
+        promised = best.lower_bound.beta * (1 + 0.99 * BEST_MARGIN_GAP)
         ending = Ending("No local controller has a margin more than 0.1% larger.")
-    elif best.beta <= VANISHING * start:
+    elif best.beta <= VANISHING_BETA * start:
         # Step back to where β is more than rounding error, and so can be checked.
-        promised, ending = 3 * VANISHING * start, Ending("The least β is zero, or nearly so.")
+        promised, ending = 3 * VANISHING_BETA * start, Ending("The least β is zero, or nearly so.")
     else:
         return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
     for cheaper in lower_cost(policy, best, promised, _EFFORT) if promised else ():

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.settings import Algorithm
-
-_ROUNDING = 1 + 1e-7  # a Φ step meets its bound to this
+from dphi_mpi.problem.tolerances import BOUND_MET
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Targets:
         cost_max, beta_max = self.algorithm.cost_max, self.algorithm.beta_max
         return (
             max(0.0, design.cost - (cost_max or math.inf)),
-            max(0.0, design.beta - (beta_max or math.inf) * _ROUNDING),
+            max(0.0, design.beta - (beta_max or math.inf) * (1 + BOUND_MET)),
         )
 
     def missed(self, design: Design) -> list[str]:

@@ -11,13 +11,12 @@ from dphi_mpi.methods.search.lower_bound import find_lower_bound
 from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.problem.refusal import Cause, Refusal, explain
 from dphi_mpi.problem.status import Status
+from dphi_mpi.problem.tolerances import MARGIN_SEARCH_GAP, VANISHING_BETA
 
-GAP = 6e-4  # between β and its lower bound; the rest of 1e-3 is spent on cost
-VANISHING = 1e-5  # a β this far below the first is zero but for rounding
 _ROUNDS = 100
 
 
-def search_margin(policy: Policy, gap: float = GAP) -> Iterator[Iterate]:
+def search_margin(policy: Policy, gap: float = MARGIN_SEARCH_GAP) -> Iterator[Iterate]:
     """Yield ever better iterates. The last has a lower bound within `gap`, if one is found.
 
     Under L∞ this is policy iteration: best responses, then the best scaling for them. Under ν that
@@ -28,7 +27,7 @@ def search_margin(policy: Policy, gap: float = GAP) -> Iterator[Iterate]:
     yield best
     scaling, start, idle = layout.identity(), best.beta, 0
     for _ in range(_ROUNDS):
-        if not best.beta > VANISHING * start or idle > 12:
+        if not best.beta > VANISHING_BETA * start or idle > 12:
             return
         responses = policy.respond(scaling)
         scaled_norm = d_step.scaled_norm(policy.magnitude)
@@ -62,7 +61,8 @@ def reach_margin(
     """
     if (refusal := policy.step.subproblems.refusal) is not None:
         return Ending.refused(refusal, math.inf, first=True)
-    for gap in (GAP, 2e-5):  # the second only if the target lies between the first's bounds
+    # The finer gap is needed only if the target lies between β and the first lower bound.
+    for gap in (MARGIN_SEARCH_GAP, 2e-5):
         for best in search_margin(policy, gap):
             yield policy.under_own_criterion(best, target)
             if best.beta <= target * (1 - gap):

@@ -78,7 +78,9 @@ class Gains:
         y = self._outputs.matrix(self._entries) @ iterate.response.taps.whole()
 
         def sums(product: Product, weight: Floats | float = 1.0) -> Floats:
-            return totals(product.major, weight * product.magnitude(y), len(product.major_space.ids))
+            return totals(
+                product.major, weight * product.magnitude(y), len(product.major_space.ids)
+            )
 
         source = sums(self._source)[d_step.slots.channel]
         channels = resolvent(d_step.scaled_norm(magnitude), self.size, source)
