@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import atexit
-from functools import cache
-
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.environment import running_mpi
+from dphi_mpi.network.guard import GUARD
 from dphi_mpi.network.launch import world
 from dphi_mpi.problem.status import InputError
 
@@ -40,13 +38,11 @@ def joined(call: str) -> Communicator:
 def _everyone() -> Communicator:
     comm = world()
     if comm.size > 1:
-        _leave_together()
+        GUARD.leave_together(_answer_until_all_leave)
     return comm
 
 
-@cache
-def _leave_together() -> None:
-    @atexit.register
-    def answer_until_all_leave() -> None:
-        while running_mpi() and set(world().gather(_LEAVING)) != {_LEAVING}:
-            pass
+def _answer_until_all_leave() -> None:
+    """At exit, answer each `joined` of the other ranks, which then raises instead of waiting."""
+    while running_mpi() and set(world().gather(_LEAVING)) != {_LEAVING}:
+        pass

@@ -7,18 +7,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
-import msgspec
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dphi_mpi.plants import rings, sources
+from dphi_mpi.driver.specification import Specification
+from dphi_mpi.plants import sources
 from dphi_mpi.plants.continuous import discretised
-from dphi_mpi.plants.files import read_plant
-from dphi_mpi.plants.grids import read_matpower
 from dphi_mpi.problem.arrays import Ints, Sparse
-from dphi_mpi.problem.checks import checked_dynamics, checked_problem
-from dphi_mpi.problem.model import Dynamics, Source
+from dphi_mpi.problem.checks import checked_dynamics
+from dphi_mpi.problem.model import Dynamics
 from dphi_mpi.problem.parsing import parse
 from dphi_mpi.problem.settings import Limits, Section, Settings
 from dphi_mpi.problem.status import InputError
@@ -27,7 +25,7 @@ Matrix: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-class _Step(Section, frozen=True):
+class _TimeStep(Section, frozen=True):
     time_step: sources.Size
 
 
@@ -50,7 +48,7 @@ class Plant:
 
     _built: Dynamics | None = None
     _choice: sources.PlantChoice | None = None  # the config's `plant`, unless it came as arrays
-    _unmeasurable: str | None = None  # why only state feedback can use this plant
+    _state_feedback_only: str | None = None
 
     def __init__(
         self,
@@ -63,7 +61,9 @@ class Plant:
     ) -> None:
         self._built = checked_dynamics(A, B, C, state_node)
         if time_step is not None:
-            self._built = discretised(self._built, parse({"time_step": time_step}, _Step).time_step)
+            self._built = discretised(
+                self._built, parse({"time_step": time_step}, _TimeStep).time_step
+            )
 
     @classmethod
     def from_control(
@@ -86,7 +86,7 @@ class Plant:
             raise InputError("time_step: the system is not in discrete time, so it needs one")
         plant = cls(system.A, system.B, system.C, state_node=state_node, time_step=time_step)
         if np.any(system.D):
-            plant._unmeasurable = (
+            plant._state_feedback_only = (
                 "D is not zero, and the plant must have y = C x; if the controller will subtract"
                 " D u from y, use Plant(system.A, system.B, system.C)"
             )
@@ -105,14 +105,13 @@ class Plant:
 
         `names` maps A, B, C, D, E and state_node to the file's own names for them.
         """
-        plant, given = cls._chosen("file", path=_found(path), time_step=time_step, names=names)
-        where = Path(given.path), given.time_step, msgspec.structs.asdict(given.names)
+        plant, kind = cls._chosen("file", path=_found(path), time_step=time_step, names=names)
         allowed = parse(limits or {}, Limits)
         try:
-            plant._built = read_plant(*where, measured=True, limits=allowed)
-        except InputError as error:
-            plant._built = read_plant(*where, measured=False, limits=allowed)
-            plant._unmeasurable = str(error)
+            plant._built = kind.read(allowed, measured=True)
+        except InputError as error:  # the file may still serve for state feedback
+            plant._built = kind.read(allowed, measured=False)
+            plant._state_feedback_only = str(error)
         return plant
 
     @classmethod
@@ -125,11 +124,10 @@ class Plant:
         limits: Mapping[str, float] | None = None,
     ) -> Self:
         """The linearised swing equations of a MATPOWER case: angle and frequency at each bus."""
-        plant, grid = cls._chosen(
+        plant, kind = cls._chosen(
             "matpower", file=_found(file), time_step=time_step, damping=damping
         )
-        allowed = parse(limits or {}, Limits)
-        plant._built = read_matpower(Path(grid.file), grid.time_step, grid.damping, limits=allowed)
+        plant._built = kind.read(parse(limits or {}, Limits), measured=True)
         return plant
 
     @classmethod
@@ -181,7 +179,7 @@ class Plant:
         )
 
     @classmethod
-    def _chosen(cls, kind: str, **keys: Any) -> tuple[Self, Any]:
+    def _chosen(cls, kind: str, **keys: Any) -> tuple[Self, sources.PlantKind]:
         """A plant that a config could name, and its checked keys."""
         plant = cls.__new__(cls)
         plant._choice = parse({kind: keys}, sources.PlantChoice)
@@ -189,21 +187,15 @@ class Plant:
 
     @property
     def _dynamics(self) -> Dynamics:
+        """The plant's matrices. A ring is built only when they are first asked for."""
         if self._built is None:
             assert self._choice is not None
-            generate = rings.ring if self._choice.ring else rings.tiled_ring
-            keys = self._choice.ring or self._choice.tiled_ring
-            assert keys is not None
-            self._built = generate(**msgspec.structs.asdict(keys))
+            self._built = self._choice.chosen()[1].read(Limits(), measured=True)
         return self._built
 
-    def _source(self, settings: Settings, given: Mapping[str, Any]) -> Source:
-        if self._unmeasurable and settings.feedback != "state":
-            raise InputError(self._unmeasurable)
-        choice = self._choice
-        if choice is not None and (choice.ring or choice.tiled_ring) and not given:
-            return sources.build_source(choice, settings)
-        return checked_problem(self._dynamics, settings, given)
+    def _specification(self, settings: Settings, arrays: Mapping[str, Any]) -> Specification:
+        """This plant with these settings, and with the weights and factors given as arrays."""
+        return Specification(settings, self._choice, self._built, arrays, self._state_feedback_only)
 
 
 def _found(path: PathLike) -> Path:

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
-
-import msgspec
 
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import Matrix, PathLike, Plant
 from dphi_mpi.api.result import Result, in_memory
+from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.run import run
+from dphi_mpi.driver.specification import Specification
 from dphi_mpi.network.failure import together
-from dphi_mpi.plants.sources import read_matrices
 from dphi_mpi.problem.checks import parse_settings
-from dphi_mpi.problem.model import Problem, Source
 from dphi_mpi.problem.settings import (
     MATRIX_KEYS,
     Criterion,
@@ -33,8 +30,7 @@ if TYPE_CHECKING:
 
 Weight: TypeAlias = float | Matrix | Mapping[str, Any]
 
-IN_MEMORY = {"file": "(given as an array; stored with the plant)"}
-# The section of each keyword that has the name of its config key.
+# The keywords that have the name of a config key, by the section of that key.
 SECTIONS = {
     "locality": ("hops", "speed", "delay"),
     "performance": ("norm",),
@@ -112,29 +108,24 @@ def synthesize(
     >>> print(f"{result.status}: margin {result.margin:.2f} at cost {result.cost:.2f}")
     solved: margin 0.18 at cost 1124.65
     """
+    # The arguments by name, which `SECTIONS` looks up. This must stay the first statement.
     keywords = dict(locals())
     comm = joined("synthesize")
     with comm.phase("set-up"), together(comm):
-        source, resolved = _checked(plant, keywords)
-    try:
-        finished = run(
-            source,
-            comm,
-            out=None if out is None else Path(out).expanduser(),
-            resolved=resolved,
-            resume=resume,
-            overwrite=overwrite,
-            extension=extension,
-            verbose=verbose,
+        specification = _specification(plant, keywords)
+        destination = Destination(
+            None if out is None else Path(out).expanduser(), resume, overwrite
         )
+    try:
+        finished = run(specification, comm, destination, extension=extension, verbose=verbose)
     finally:
         comm.disconnect()
     design = finished.outcome.design
     return Result(finished.part, in_memory(design) if resume else design, finished.summary)
 
 
-def _checked(plant: Plant, keywords: dict[str, Any]) -> tuple[Source, dict[str, Any]]:
-    """The problem, and the config that describes it."""
+def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:
+    """What the arguments of `synthesize` ask for, with each keyword checked as its config key."""
     if not isinstance(plant, Plant):
         raise InputError(
             f"plant: expected a Plant, not a {type(plant).__name__}; use Plant(A, B),"
@@ -148,17 +139,7 @@ def _checked(plant: Plant, keywords: dict[str, Any]) -> tuple[Source, dict[str, 
         tree[section][key] = None if name in arrays else keywords[name]
     settings = parse_settings(tree)
     _check_extension(keywords["extension"], settings)
-    source = plant._source(settings, arrays | read_matrices(settings))
-
-    described = msgspec.to_builtins(settings)
-    for name in arrays:
-        section, key = MATRIX_KEYS[name]
-        described[section][key] = dict(IN_MEMORY)
-    if arrays:  # so that nothing takes a default number for what was used
-        assert isinstance(source, Problem)
-        source = replace(source, settings=msgspec.convert(described, Settings))
-    origin = IN_MEMORY if plant._choice is None else msgspec.to_builtins(plant._choice)
-    return source, {"plant": origin, **described}
+    return plant._specification(settings, arrays)
 
 
 def _is_array(value: object) -> bool:

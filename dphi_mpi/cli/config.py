@@ -6,7 +6,6 @@ import copy
 import os
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,9 @@ import msgspec
 
 from dphi_mpi.cli.example import EXAMPLE_PREFIX, examples_folder
 from dphi_mpi.cli.yaml_tree import parse_yaml
-from dphi_mpi.plants.sources import PlantChoice, build_source
+from dphi_mpi.driver.specification import Specification
+from dphi_mpi.plants.sources import PlantChoice, plant_path_keys
 from dphi_mpi.plants.text import read_text
-from dphi_mpi.problem.model import Source
 from dphi_mpi.problem.parsing import located, parse
 from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
 from dphi_mpi.problem.status import InputError
@@ -24,9 +23,10 @@ from dphi_mpi.problem.status import InputError
 Tree = dict[str, Any]
 
 _MOST_BYTES = 250_000
+# Each key that names a file. `plant.file: x.npz` is short for `plant.file.path: x.npz`, and so on.
+_PLANT_PATH_KEYS = [("plant", kind, key) for kind, key in plant_path_keys().items()]
 _PATH_KEYS = [
-    ("plant", "file", "path"),
-    ("plant", "matpower", "file"),
+    *_PLANT_PATH_KEYS,
     *((section, key, "file") for section, key in MATRIX_KEYS.values()),
 ]
 
@@ -35,20 +35,21 @@ class _Document(Settings, frozen=True, kw_only=True):
     plant: PlantChoice
 
 
-@dataclass(frozen=True)
-class Config:
-    source: Source
-    resolved: Tree  # the whole config as plain data, with defaults and absolute paths
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Specification:
+    """What a config file asks for, after overrides of the form `key.path=value`.
 
-
-def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    """The problem in a config file, after overrides of the form `key.path=value`."""
+    Each key is checked and each file is found, but the plant is not read yet.
+    """
     tree = read_tree(path, overrides)
     with located(path):
         resolved = resolve(tree, path.parent)
-        plant = msgspec.convert(resolved["plant"], PlantChoice)
-        rest = {key: resolved[key] for key in Settings.__struct_fields__}
-        return Config(build_source(plant, msgspec.convert(rest, Settings)), resolved)
+    plant = msgspec.convert(resolved["plant"], PlantChoice)
+    return Specification(settings_of(resolved), plant, config_file=path)
+
+
+def settings_of(resolved: Tree) -> Settings:
+    """Everything but the plant, out of a config that `resolve` has checked."""
+    return msgspec.convert({key: resolved[key] for key in Settings.__struct_fields__}, Settings)
 
 
 def read_tree(path: Path, overrides: Sequence[str] = ()) -> Tree:
@@ -97,7 +98,7 @@ def with_value(tree: Tree, key: str, value: Any) -> Tree:
 def typed_value(key: str, text: str, folder: Path) -> Any:
     """A value from the command line, as YAML. A path in it may start in the working directory."""
     keys = tuple(part.strip() for part in key.split("."))
-    names_file = keys in _PATH_KEYS or keys in {each[:2] for each in _PATH_KEYS[:2]}
+    names_file = keys in _PATH_KEYS or keys in {each[:2] for each in _PLANT_PATH_KEYS}
     if names_file and not text.startswith(("{", "'", '"')) and text not in ("", "null"):
         value = text  # a file's name may hold # or :
     else:
@@ -128,7 +129,7 @@ def path_holders(tree: Tree) -> Iterator[tuple[tuple[str, ...], Tree]]:
 
 def _expand_short_forms(tree: Tree) -> None:
     plant = tree.get("plant")
-    for _, kind, key in _PATH_KEYS[:2]:
+    for _, kind, key in _PLANT_PATH_KEYS:
         if isinstance(plant, dict) and isinstance(plant.get(kind), str):
             plant[kind] = {key: plant[kind]}
 

@@ -6,7 +6,6 @@ Its flags are read by argparse, because loading typer would be a sixth of a smal
 from __future__ import annotations
 
 import argparse
-import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -16,7 +15,6 @@ from typing import Any
 from dphi_mpi.cli.job import RANKS_HELP, join, start_ranks
 from dphi_mpi.driver.signals import Signals
 from dphi_mpi.network.failure import together
-from dphi_mpi.problem.status import InputError
 
 PURPOSE = "Synthesise a controller, check it and store it."
 
@@ -75,44 +73,13 @@ def command(
         comm = join(ranks)
         with comm.phase("start-up"):
             from dphi_mpi.cli.config import load_config
+            from dphi_mpi.driver.destination import Destination
             from dphi_mpi.driver.run import run
         with comm.phase("set-up"), together(comm):
-            loaded = load_config(config, overrides)
-        if out is None:
-            with together(comm):
-                out = default_folder(config, resume or overwrite) if comm.rank == 0 else Path()
-            out = comm.broadcast(out)
+            specification = load_config(config, overrides)
+        folder = out or Path("out", config.stem)
+        destination = Destination(folder, resume, overwrite, checkpoint_every, numbered=out is None)
         finished = run(
-            loaded.source,
-            comm,
-            out=out,
-            resolved=loaded.resolved,
-            resume=resume,
-            overwrite=overwrite,
-            checkpoint_every=checkpoint_every,
-            verbose=True,
-            signals=signals,
-            started=started,
+            specification, comm, destination, verbose=True, signals=signals, started=started
         )
     sys.exit(finished.exit_code)
-
-
-def default_folder(config: Path, latest: bool) -> Path:
-    """The next of out/NAME, out/NAME.2, ..., newly made; or the latest that there is."""
-    first = Path("out", config.stem)
-    numbered = (
-        path.name.removeprefix(f"{first.name}.")
-        for path in first.parent.glob("*")
-        if path.name.startswith(f"{first.name}.")
-    )
-    last = max((int(text) for text in numbered if text.isdecimal()), default=int(first.exists()))
-    for number in itertools.count(max(1, last if latest else last + 1)):
-        folder = first if number == 1 else first.with_name(f"{first.name}.{number}")
-        try:
-            folder.mkdir(parents=True, exist_ok=latest)
-        except OSError as error:
-            if not folder.is_dir():
-                raise InputError(f"{folder}: {error.strerror}; name a folder with --out") from None
-        else:
-            break
-    return folder

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from filelock import FileLock, Timeout
 from dphi_mpi.cli.sweep_grid import Point, grid_points
 from dphi_mpi.cli.sweep_table import FIGURES, Row, plot, table
 from dphi_mpi.network.environment import launched
-from dphi_mpi.network.spawn import find_launcher, stop_signals
+from dphi_mpi.network.spawn import find_launcher, handling_stop_signals
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.atomic import replace_file
 from dphi_mpi.results.store_folder import FINISHED, SUMMARY
@@ -50,7 +49,7 @@ def command(
     points = grid_points(config, overrides or (), varied or ())
     folder = out or Path("out", f"{config.stem}-sweep")
     keys, runner = list(points[0].values), _Runner(ranks)
-    with _claimed(folder), runner.passing_signals():
+    with _claimed(folder), handling_stop_signals(runner.pass_on):
         rows = [_stored_row(point, _result_folder(point, folder)) for point in points]
         for number, point in enumerate(points):
             if runner.signal:
@@ -82,19 +81,11 @@ class _Runner:
         self._ranks = ranks
         self._child: subprocess.Popen[bytes] | None = None
 
-    @contextmanager
-    def passing_signals(self) -> Iterator[None]:
-        def pass_on(number: int, _frame: object) -> None:
-            self.signal = self.signal or number
-            if self._child is not None:
-                self._child.send_signal(number)
-
-        previous = {number: signal.signal(number, pass_on) for number in stop_signals()}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+    def pass_on(self, number: int, _frame: object) -> None:
+        """The signal handler: note the first stop signal, and forward each to the current run."""
+        self.signal = self.signal or number
+        if self._child is not None:
+            self._child.send_signal(number)
 
     def run(self, point: Point, result: Path) -> Row:
         config, log = (result.with_name(result.name + suffix) for suffix in (".yaml", ".log"))
@@ -114,7 +105,7 @@ class _Runner:
         row = _stored_row(point, result)
         if row != before:
             return row
-        # The run left no summary, so its last words are all that there is.
+        # The run left no summary, so the last line of its log must say why.
         said = log.read_text("utf-8", errors="replace").strip().rpartition("\n")[2]
         message = said.removeprefix("dphi: ").removeprefix(f"{config.absolute()}: ")
         if code == 2:

@@ -13,13 +13,19 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import yaml
 
-from dphi_mpi.cli.config import Tree, path_holders, read_tree, resolve, typed_value, with_value
+from dphi_mpi.cli.config import (
+    Tree,
+    path_holders,
+    read_tree,
+    resolve,
+    settings_of,
+    typed_value,
+    with_value,
+)
 from dphi_mpi.cli.yaml_tree import parse_yaml
 from dphi_mpi.problem.parsing import located
-from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.formats import stored_settings
 
@@ -104,8 +110,8 @@ def _shown(resolved: Any, key: str, given: Any) -> float | str:
 
 def _digest(resolved: Tree, contents: Callable[[Path], str]) -> str:
     """The same for the same problem, wherever its files lie and whatever the limits are."""
-    settings = msgspec.convert({key: resolved[key] for key in resolved if key != "plant"}, Settings)
-    stored = {"plant": resolved["plant"], **stored_settings(settings)}
+    # Only the stored keys count, so that a key added by a later release changes no digest.
+    stored = {"plant": resolved["plant"], **stored_settings(settings_of(resolved))}
     identity = with_value(_restricted(resolved, stored), "limits", None)
     for keys, holder in path_holders(identity):
         holder[keys[-1]] = contents(Path(holder[keys[-1]]))

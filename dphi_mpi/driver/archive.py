@@ -34,12 +34,13 @@ class Archive:
 
     def begin(self, ring: bool) -> None:
         """Store the plant, which also shows that every rank can write."""
-        if self._comm.rank == 0:
-            self.folder.sweep()
-        try:
-            self.plant_folder = write_plant(self.folder.path, self._part, self._comm, ring)
-        except OSError as error:
-            raise unwritable(self.folder.path, error) from None
+        with self._comm.phase("saving"):
+            if self._comm.rank == 0:
+                self.folder.remove_unused()
+            try:
+                self.plant_folder = write_plant(self.folder.path, self._part, self._comm, ring)
+            except OSError as error:
+                raise unwritable(self.folder.path, error) from None
         self.folder.in_use.add(self.plant_folder)
 
     def earlier_run(self) -> Progress | StoredResult | None:
@@ -62,7 +63,8 @@ class Archive:
         records = dict.fromkeys([checkpoint.latest, checkpoint.best])
         designs = {record: read_design(root, record, self._part) for record in records}
         self._on_disk = [(design, record) for record, design in designs.items()]
-        self.folder.in_use |= {record.design_folder for record in records}  # the taps stream
+        # The taps are read from these folders on demand, so they must stay.
+        self.folder.in_use |= {record.design_folder for record in records}
         history = (Step(*(math.inf if x is None else x for x in row)) for row in checkpoint.history)
         return Progress(tuple(history), designs[checkpoint.latest], designs[checkpoint.best])
 
@@ -95,7 +97,7 @@ class Archive:
         except OSError:
             self._on_disk = []
             if self._comm.rank == 0:
-                self.folder.sweep()
+                self.folder.remove_unused()
             raise
         self._on_disk = [(progress.latest, latest), (progress.best, best)]
 

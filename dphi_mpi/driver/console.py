@@ -8,12 +8,12 @@ import time
 from typing import Any
 
 from dphi_mpi.network.spawn import terminal_width
-from dphi_mpi.problem.design import Step
+from dphi_mpi.problem.design import Progress, Step
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.results.verdict import CRITERION_NAMES
 
 _BAR_AFTER = 1.0  # seconds of silence before a terminal shows a bar
-_LOG_EVERY = 15.0  # and before a log gets a line
+_LOG_EVERY = 15.0  # seconds of silence before a log file gets a line of progress
 _FEEDBACK = {"state": "state feedback", "full-control": "full control", "output": "output feedback"}
 
 
@@ -63,6 +63,12 @@ class Console:
             *(f"note      {note}" for note in part.problem.notes),
         )
 
+    def resuming(self, checkpoint: Progress | None) -> None:
+        """Say what a resumed run goes on from."""
+        done = len(checkpoint.history) if checkpoint else None
+        point = "nothing" if done is None else f"a checkpoint after iteration {done}"
+        self.say(f"resume    found {point} to go on from")
+
     def row(self, iteration: int, step: Step) -> None:
         if not self._has_header:
             self.say("", f"{'iteration':>9} {'β':>12} {'margin':>12} {'cost':>15} {'seconds':>9}")
@@ -101,7 +107,7 @@ class Console:
         )
         bar.add_task(label)
         bar.start()
-        bar.console.show_cursor()  # a killed run could not give it back
+        bar.console.show_cursor()  # a killed run would leave it hidden
         return bar
 
     def clear(self) -> None:

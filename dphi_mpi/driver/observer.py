@@ -3,39 +3,58 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from dphi_mpi.driver.archive import Archive
-from dphi_mpi.driver.console import Console
-from dphi_mpi.driver.signals import Signals
+from dphi_mpi.driver.attempt import AttemptObserver, Interrupted
+from dphi_mpi.driver.recorder import Recorder
+from dphi_mpi.driver.signals import Signals, interruption
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.design import Progress
+from dphi_mpi.problem.design import Outcome, Progress
+from dphi_mpi.problem.status import InputError, Status
+from dphi_mpi.results.store_folder import FINISHED
 
-_INTERVAL = 30.0  # seconds between checkpoints,
-_WORK_PER_SAVE = 30  # or this many times what the last one took
-
-
-class Interrupted(BaseException):
-    """Raised on all ranks at once. No `except Exception` around a solver may swallow it."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
+_INTERVAL = 30.0  # the least seconds between checkpoints, by default
+_WORK_PER_SAVE = 30  # the default interval is also at least this many times the last save's time
 
 
-class RunObserver:
+class RunObserver(AttemptObserver):
+    """Prints a run's progress, saves its checkpoints, and stops all ranks when one gets a signal.
+
+    `interval` is the seconds between checkpoints, or None for the default. `resumed` is the
+    checkpoint that the run goes on from.
+    """
+
     def __init__(
         self,
         comm: Communicator,
-        console: Console,
         signals: Signals,
-        archive: Archive | None,
+        recorder: Recorder,
         interval: float | None,
         resumed: Progress | None,
     ) -> None:
-        self._comm, self._console, self._signals = comm, console, signals
-        self._archive, self._interval = archive, interval
-        self.latest = resumed
-        self.unsaved = False
+        self._comm, self._signals, self._recorder = comm, signals, recorder
+        self._console, self._archive = recorder.console, recorder.archive
+        self._interval = interval
+        self.latest = resumed  # the progress after the last finished iteration
+        self.unsaved = False  # whether `latest` is newer than the checkpoint
+        self.signal: int | None = None  # the one that stopped the run
         self._schedule(0)
+
+    @contextmanager
+    def recording_failure(self) -> Iterator[None]:
+        """Leave a summary in the folder if the block fails, or a signal ends the process in it."""
+        self._signals.before_abort = lambda n: self._record(Status.INTERRUPTED, interruption(n))
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            self._record(Status.FAILED, f"{type(error).__name__}: {error}")
+            raise
+
+    def starting(self) -> None:
+        self.safe_point()
 
     def pulse(self, label: str, done: float, total: float | None) -> None:
         self._console.progress(label, done, total)
@@ -49,12 +68,21 @@ class RunObserver:
         self._console.row(len(progress.history), progress.history[-1])
         self.safe_point()
 
+    def stopped(self, outcome: Outcome) -> None:
+        """Save an unfinished run before the check, which a signal's sender may not wait for."""
+        self._signals.hold = True
+        if outcome.status not in FINISHED:
+            self.save()
+            if self._comm.rank == 0:
+                self._record(outcome.status, outcome.message)
+
     def safe_point(self) -> None:
         """Clocks and signals differ between ranks, so all act on the first to see either."""
         due = self.unsaved and time.monotonic() >= self._due
         number, anyone_due = self._comm.reduce([self._signals.number, due], "max")
         if number:
-            raise Interrupted(int(number))
+            self.signal, self._signals.answered = int(number), True
+            raise Interrupted(self.signal, self.latest)
         if anyone_due:
             self.save()
             self._signals.hold = self.unsaved
@@ -73,6 +101,10 @@ class RunObserver:
         else:
             self.unsaved = False
             self._schedule(time.monotonic() - start)
+
+    def _record(self, status: Status, message: str) -> None:
+        history = self.latest.history if self.latest else ()
+        self._recorder.record_alone(Outcome(status, message, history))
 
     def _schedule(self, last_took: float) -> None:
         usual = max(_INTERVAL, _WORK_PER_SAVE * last_took)

@@ -11,9 +11,9 @@ from contextlib import ExitStack
 
 from dphi_mpi.network.abort import abort
 from dphi_mpi.network.environment import launched
-from dphi_mpi.network.spawn import stop_signals
+from dphi_mpi.network.spawn import handling_stop_signals
 
-_GRACE = 4.0  # seconds to reach a safe point
+_GRACE = 4.0  # the seconds for which an impatient run waits to reach a safe point
 
 
 class Signals:
@@ -24,10 +24,10 @@ class Signals:
     """
 
     def __init__(self, impatient: bool = False) -> None:
-        self.number = 0
-        self.answered = False
+        self.number = 0  # of the first stop signal; 0 until one comes
+        self.answered = False  # whether the run has acted on it
         self.hold = False  # stopping now would lose an iterate, or the run is already stopping
-        self.last_words: Callable[[int], object] = lambda number: None
+        self.before_abort: Callable[[int], object] = lambda number: None
         self._impatient = impatient
         self._exits = ExitStack()
         self._over = threading.Event()
@@ -35,9 +35,7 @@ class Signals:
     def __enter__(self) -> Signals:
         if threading.current_thread() is not threading.main_thread():
             return self
-        for number in stop_signals():
-            previous = signal.signal(number, self._note)
-            self._exits.callback(signal.signal, number, previous or signal.SIG_DFL)
+        self._exits.enter_context(handling_stop_signals(self._note))
         if self._impatient:
             # A Python handler waits for compiled code to return; the wake-up socket does not.
             inlet, outlet = map(self._exits.enter_context, socket.socketpair())
@@ -50,7 +48,7 @@ class Signals:
         self._over.set()
         self._exits.close()
         if self.number and not (self.answered or self._impatient):
-            signal.raise_signal(self.number)  # too late for the run, so it is the caller's
+            signal.raise_signal(self.number)  # it came too late for the run: pass it on
 
     def _note(self, number: int, _frame: object) -> None:
         if number == self.number == signal.SIGINT and not (self._impatient or launched()):
@@ -62,11 +60,11 @@ class Signals:
         with outlet:
             received = outlet.recv(1)
         launch = launched()
-        grace = _GRACE + (2 if launch and launch.rank else 0)  # rank 0 speaks if it was told too
+        grace = _GRACE + (2 if launch and launch.rank else 0)  # so that rank 0 reports first
         while received and not self._over.wait(grace):
             if not self.hold:
                 try:
-                    self.last_words(received[0])
+                    self.before_abort(received[0])
                     print(f"dphi: {interruption(received[0])}", file=sys.stderr)
                 finally:
                     abort(128 + received[0])

@@ -6,6 +6,7 @@ library, since `import dphi_mpi` loads it.
 
 from __future__ import annotations
 
+import atexit
 import sys
 import time
 from collections.abc import Callable
@@ -30,17 +31,19 @@ class JobGuard:
     hook. Also, the communicator that it holds must be created while all ranks still work, and
     must outlive every call.
 
-    It installs two things, each at most once:
+    It installs three things, each at most once:
 
     - a `sys.excepthook` that wraps the previous one. `import dphi_mpi` installs it in a process
       that an MPI launcher started. If a script started MPI by other means, `attach` does.
     - a duplicate of MPI's world communicator, when the package first joins a job of several ranks.
+    - a function that runs at exit, when a script first uses the Python interface on several ranks.
+      It keeps a rank that has finished from leaving the others waiting; see `api/job.py`.
 
     In a process that runs alone it installs nothing.
     """
 
     def __init__(self) -> None:
-        self._hook_installed = False
+        self._hook_installed = self._exit_registered = False
         # Only ranks that failed use this communicator, so no call of a working rank can match.
         self._failure_comm: Any = None
 
@@ -54,6 +57,12 @@ class JobGuard:
         if self._failure_comm is None:
             self._failure_comm = world.Dup()
         self._install_hook()
+
+    def leave_together(self, wait_for_others: Callable[[], object]) -> None:
+        """Call `wait_for_others` when this process exits. Only the first call has an effect."""
+        if not self._exit_registered:
+            self._exit_registered = True
+            atexit.register(wait_for_others)
 
     def all_ranks_failed(self) -> bool:
         """On a rank that has failed: whether all the others fail too, within a short wait."""

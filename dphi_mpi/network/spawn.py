@@ -17,8 +17,9 @@ import sys
 import sysconfig
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from dphi_mpi.network.abort import abort
 from dphi_mpi.network.environment import launched
@@ -46,6 +47,17 @@ def stop_signals() -> list[signal.Signals]:
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
         names.append("SIGHUP")
     return [getattr(signal, name) for name in names if hasattr(signal, name)]
+
+
+@contextmanager
+def handling_stop_signals(handler: Callable[[int, Any], object]) -> Iterator[None]:
+    """Let `handler` take every stop signal within the block, and then restore the old handlers."""
+    previous = {number: signal.signal(number, handler) for number in stop_signals()}
+    try:
+        yield
+    finally:
+        for number, old in previous.items():
+            signal.signal(number, old or signal.SIG_DFL)
 
 
 def find_launcher() -> str:
@@ -77,22 +89,20 @@ def spawn(ranks: int, command: Sequence[str]) -> int:
         with suppress(OSError):
             job.stdin.write(bytes([number]))
 
-    previous = {number: signal.signal(number, pass_on) for number in stop_signals()}
-    # Open MPI 5 does not tell rank 0 when the pipe closes. So a shell waits for this process to
-    # end, and then stops the launcher.
-    sentinel = subprocess.Popen(
-        ["/bin/sh", "-c", f"read -r _; kill {job.pid}"],
-        stdin=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
-    try:
-        code = job.wait()
-    finally:
-        sentinel.kill()
-        sentinel.communicate()
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    with handling_stop_signals(pass_on):
+        # Open MPI 5 does not tell rank 0 when the pipe closes. So a shell waits for this process to
+        # end, and then stops the launcher.
+        sentinel = subprocess.Popen(
+            ["/bin/sh", "-c", f"read -r _; kill {job.pid}"],
+            stdin=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        try:
+            code = job.wait()
+        finally:
+            sentinel.kill()
+            sentinel.communicate()
     return code if code >= 0 else 128 - code
 
 

@@ -1,9 +1,13 @@
-"""The `plant` section of a config, and the checked source that a whole config stands for."""
+"""The `plant` section of a config: the keys of each kind of plant, and how each is read.
+
+A new key of a plant is a field of its class here. A new kind of plant is a subclass of `PlantKind`
+and a field of `PlantChoice`. The command and the Python interface both read plants through these.
+"""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, ClassVar, TypeAlias, get_args
 
 import msgspec
 from msgspec import Meta, field
@@ -12,27 +16,65 @@ from dphi_mpi.plants.archives import Archive
 from dphi_mpi.plants.files import read_plant
 from dphi_mpi.plants.grids import read_matpower
 from dphi_mpi.plants.rings import generated_ring, ring, tiled_ring
-from dphi_mpi.problem.checks import check_settings, checked_problem
 from dphi_mpi.problem.limits import check_ring_size
-from dphi_mpi.problem.model import Dynamics, Source
+from dphi_mpi.problem.model import Dynamics, GeneratedRing
 from dphi_mpi.problem.parsing import located
-from dphi_mpi.problem.settings import MATRIX_KEYS, Count, MatrixFile, Section, Settings
+from dphi_mpi.problem.settings import MATRIX_KEYS, Count, Limits, MatrixFile, Section, Settings
 from dphi_mpi.problem.status import InputError
 
 Seed: TypeAlias = Annotated[int, Meta(ge=0, lt=2**32)]
 Size: TypeAlias = Annotated[float, Meta(gt=0, le=1e12)]
 
 
-class Ring(Section, frozen=True):
+class PlantKind(Section, frozen=True):
+    """The keys of one kind of plant, and the code that makes the plant from them."""
+
+    path_key: ClassVar[str | None] = None  # the key that names a file, if there is one
+
+    def read(self, limits: Limits, measured: bool) -> Dynamics:
+        """The whole plant. `measured` says that the controller uses y, so D must be zero."""
+        raise NotImplementedError
+
+    def refuse_if_too_large(self, settings: Settings) -> None:
+        """Raise InputError if the keys alone show that the plant is past a limit."""
+
+    def generated(self, settings: Settings) -> GeneratedRing | None:
+        """The problem in a form of which each rank builds its own share, if this kind has one."""
+        return None
+
+
+class _AnyRing(PlantKind, frozen=True):
+    """A ring with one state and one input per node, whose size is known before it is built."""
+
     nodes: Count
+
+    def refuse_if_too_large(self, settings: Settings) -> None:
+        check_ring_size(settings, self.nodes)
+
+
+class Ring(_AnyRing, frozen=True):
+    """`plant.ring`: a ring with random couplings. With ten nodes it is the paper's."""
+
     seed: Seed = 420
     spectral_radius: Size = 3.0
 
+    def read(self, limits: Limits, measured: bool) -> Dynamics:
+        return ring(self.nodes, self.seed, self.spectral_radius)
 
-class TiledRing(Section, frozen=True):
-    nodes: Count
+
+class TiledRing(_AnyRing, frozen=True):
+    """`plant.tiled_ring`: the paper's ring repeated, with each coupling times 1 ± jitter."""
+
     jitter: Annotated[float, Meta(ge=0, lt=1)] = 0.0
     seed: Seed = 0
+
+    def read(self, limits: Limits, measured: bool) -> Dynamics:
+        return tiled_ring(self.nodes, self.jitter, self.seed)
+
+    def generated(self, settings: Settings) -> GeneratedRing | None:
+        if settings.uncertainty.channels != "states":  # a generated ring has a channel per state
+            return None
+        return generated_ring(settings, self.nodes, self.jitter, self.seed)
 
 
 class Names(Section, frozen=True):
@@ -46,48 +88,60 @@ class Names(Section, frozen=True):
     state_node: str | None = None
 
 
-class PlantFile(Section, frozen=True):
+class PlantFile(PlantKind, frozen=True):
+    """`plant.file`: matrices in a file or a folder. With `time_step` they are continuous-time."""
+
+    path_key: ClassVar[str | None] = "path"
+
     path: str
     time_step: Size | None = None
     names: Names = field(default_factory=Names)
 
+    def read(self, limits: Limits, measured: bool) -> Dynamics:
+        names = msgspec.structs.asdict(self.names)
+        return read_plant(Path(self.path), self.time_step, names, measured=measured, limits=limits)
 
-class Matpower(Section, frozen=True):
+
+class Matpower(PlantKind, frozen=True):
+    """`plant.matpower`: the linearised swing equations of a power grid in a MATPOWER case."""
+
+    path_key: ClassVar[str | None] = "file"
+
     file: str
     time_step: Size = 0.2
     damping: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
 
+    def read(self, limits: Limits, measured: bool) -> Dynamics:
+        return read_matpower(Path(self.file), self.time_step, self.damping, limits=limits)
+
 
 class PlantChoice(Section, frozen=True, omit_defaults=True):
-    """Exactly one kind of plant."""
+    """The `plant` section, which must give exactly one kind of plant."""
 
     ring: Ring | None = None
     tiled_ring: TiledRing | None = None
     file: PlantFile | None = None
     matpower: Matpower | None = None
 
+    def chosen(self) -> tuple[str, PlantKind]:
+        """The name and the keys of the one kind that is given."""
+        names = [name for name in self.__struct_fields__ if getattr(self, name) is not None]
+        if len(names) != 1:
+            raise InputError(
+                f"plant: give exactly one of {', '.join(self.__struct_fields__)}"
+                + f", not {' and '.join(names)}" * bool(names)
+            )
+        return names[0], getattr(self, names[0])
 
-def build_source(plant: PlantChoice, settings: Settings) -> Source:
-    """Read, build and check a problem. Paths are taken as they stand."""
-    kinds = [kind for kind in plant.__struct_fields__ if getattr(plant, kind) is not None]
-    if len(kinds) != 1:
-        raise InputError(
-            f"plant: give exactly one of {', '.join(plant.__struct_fields__)}"
-            + f", not {' and '.join(kinds)}" * bool(kinds)
-        )
-    check_settings(settings)
-    if any_ring := plant.ring or plant.tiled_ring:
-        check_ring_size(settings, any_ring.nodes)
-    given = read_matrices(settings)
-    with located(f"plant.{kinds[0]}"):
-        if (tiled := plant.tiled_ring) and not given and settings.uncertainty.channels != "lines":
-            return generated_ring(settings, tiled.nodes, tiled.jitter, tiled.seed)
-        dynamics = _dynamics(plant, settings)
-    return checked_problem(dynamics, settings, given)
+
+def plant_path_keys() -> dict[str, str]:
+    """For each kind of plant that is read from a file, the key that names the file."""
+    kinds = {each.name: get_args(each.type)[0] for each in msgspec.structs.fields(PlantChoice)}
+    return {name: kind.path_key for name, kind in kinds.items() if kind.path_key}
 
 
 def read_matrices(settings: Settings) -> dict[str, Any]:
-    """The weights, H and E that the settings give as files, keyed as SHAPES."""
+    """The weights and the factors H and E that the settings give as files, by name (Qx, Hu...)."""
     given = {}
     for name, (section, key) in MATRIX_KEYS.items():
         source = getattr(getattr(settings, section), key)
@@ -95,20 +149,3 @@ def read_matrices(settings: Settings) -> dict[str, Any]:
             with located(f"{section}.{key}: {source.file}"):
                 given[name] = Archive(Path(source.file), settings.limits).read(source.name)
     return given
-
-
-def _dynamics(plant: PlantChoice, settings: Settings) -> Dynamics:
-    if plant.ring:
-        return ring(plant.ring.nodes, plant.ring.seed, plant.ring.spectral_radius)
-    if plant.tiled_ring:
-        return tiled_ring(plant.tiled_ring.nodes, plant.tiled_ring.jitter, plant.tiled_ring.seed)
-    if grid := plant.matpower:
-        return read_matpower(Path(grid.file), grid.time_step, grid.damping, limits=settings.limits)
-    assert plant.file is not None
-    return read_plant(
-        Path(plant.file.path),
-        plant.file.time_step,
-        msgspec.structs.asdict(plant.file.names),
-        measured=settings.feedback != "state",
-        limits=settings.limits,
-    )

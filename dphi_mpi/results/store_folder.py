@@ -62,7 +62,7 @@ class Folder:
         with together(self._comm):
             if self._comm.rank == 0:
                 replace_file(self.path / CHECKPOINT, encode(checkpoint))
-                self.sweep()
+                self.remove_unused()
 
     def commit(self, summary: Summary, *, force: bool = False) -> bool:
         """End the run. False if an earlier result stays, because this run got less far."""
@@ -88,7 +88,7 @@ class Folder:
             replace_file(self.path / CONFIG, text.encode())
         return True
 
-    def sweep(self) -> None:
+    def remove_unused(self) -> None:
         """Remove the bundles that nothing names: replaced ones, and those of killed runs."""
         try:
             names = (name for name in (SUMMARY, CHECKPOINT) if self.holds(name))
@@ -110,7 +110,7 @@ def claim(path: Path, comm: Communicator) -> Iterator[Folder]:
             if comm.rank == 0:
                 _lock(path, exits)
                 remove_drafts(path)
-                exits.callback(Folder(path, comm).sweep)  # by then nothing is in use
+                exits.callback(Folder(path, comm).remove_unused)  # by then nothing is in use
         yield folder
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.central import CentralModel
-from dphi_mpi.driver.run import run
+from dphi_mpi.driver.attempt import attempt
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Design, Piece
@@ -89,7 +89,7 @@ def judged(flaw, seed):
         problem = changed(
             changed(problem, "solver", max_rounds=1500), "algorithm", max_iterations=4
         )
-    outcome = run(problem, Communicator(), out=None, resolved={}).outcome
+    outcome = attempt(problem, Communicator())
     cost = witness(problem, target or np.inf)
     if outcome.status == "infeasible":
         assert target or not achievable(problem), f"seed {seed}: {outcome.message}"
@@ -119,7 +119,7 @@ def test_a_controller_with_huge_gains_is_not_denied():
     problem = plants.problem(plant, feedback="output", horizon=6, algorithm={"method": "nominal"})
     problem = changed(problem, "solver", max_rounds=3000)
     assert achievable(problem)
-    assert run(problem, Communicator(), out=None, resolved={}).outcome.status != "infeasible"
+    assert attempt(problem, Communicator()).status != "infeasible"
     assert judged("entries", 30).status != "infeasible"
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from dphi_mpi.cli.config import load_config
 from dphi_mpi.cli.example import examples_folder
+from dphi_mpi.driver.specification import build_problem
 from dphi_mpi.problem.model import GeneratedRing, Problem
 from dphi_mpi.problem.status import InputError
 
@@ -27,7 +28,7 @@ EXAMPLES = sorted(path.stem for path in examples_folder().glob("*.yaml"))
 def load(tmp_path):
     def load_text(text, *overrides, encoding="utf-8"):
         (tmp_path / "my config.yaml").write_bytes(text.encode(encoding))
-        return load_config(tmp_path / "my config.yaml", overrides)
+        return build_problem(load_config(tmp_path / "my config.yaml", overrides))
 
     return load_text
 
@@ -45,12 +46,15 @@ def load(tmp_path):
     ],
 )
 def test_spellings_of_one_config(load, text):
-    assert load(text).resolved == load(CONFIG).resolved
+    assert load(text).specification.config() == load(CONFIG).specification.config()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252", "cp850"])
 def test_encodings(load, encoding):
-    assert load(CONFIG, encoding=encoding).resolved == load(CONFIG).resolved
+    assert (
+        load(CONFIG, encoding=encoding).specification.config()
+        == load(CONFIG).specification.config()
+    )
 
 
 @pytest.mark.parametrize(
@@ -95,7 +99,9 @@ def test_overrides(load):
     settings = config.source.settings
     assert (settings.locality.hops, settings.performance.input) == (1, 50)
     assert settings.algorithm.beta_step == 0.05
-    assert config.resolved["plant"] == {"tiled_ring": {"nodes": 20, "jitter": 0, "seed": 0}}
+    assert config.specification.config()["plant"] == {
+        "tiled_ring": {"nodes": 20, "jitter": 0, "seed": 0}
+    }
     assert isinstance(config.source, GeneratedRing)
 
 
@@ -126,7 +132,10 @@ def test_paths_start_at_the_config(load, tmp_path):
     config = load(text)
     assert config.source.matrices["Qx"].toarray().tolist() == [[2, 0.5], [0.5, 1]]
     assert config.source.matrices["Qu"].diagonal().tolist() == [3, 4]
-    assert load(json.dumps(config.resolved)).resolved == config.resolved
+    assert (
+        load(json.dumps(config.specification.config())).specification.config()
+        == config.specification.config()
+    )
     assert load(text, "plant.file.time_step=0.5").source.matrices["A"][0, 0] == 1.5
     with pytest.raises(InputError, match=r"performance\.input: .*plant\.npz: .*say which"):
         load(text, "performance.input.name=null")

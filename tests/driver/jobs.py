@@ -8,6 +8,7 @@ from pathlib import Path
 import psutil
 
 from dphi_mpi.cli.config import load_config
+from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.run import run
 from dphi_mpi.network.communicator import Communicator
 
@@ -16,10 +17,10 @@ RUN = ("-m", "dphi_mpi", "run", RING)
 ENDLESS = ("--set", "algorithm.beta_step=1e-9", "--set", "algorithm.max_iterations=1000000000")
 
 
-def run_here(out, *overrides, **options):
+def run_here(out, *overrides, verbose=False, **options):
     """A run of the ring in this process."""
-    config = load_config(RING, overrides)
-    return run(config.source, Communicator(), out=out, resolved=config.resolved, **options)
+    destination = Destination(out, **options)
+    return run(load_config(RING, overrides), Communicator(), destination, verbose=verbose)
 
 
 def summary(folder, name="summary.json"):

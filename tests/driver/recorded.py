@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from dphi_mpi.cli.config import load_config
-from dphi_mpi.driver import run as driver
+from dphi_mpi.driver import attempt
+from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.observer import RunObserver
+from dphi_mpi.driver.run import run
 from dphi_mpi.network.launch import world
 from tests.driver.jobs import RING
 
@@ -55,11 +57,11 @@ if __name__ == "__main__":  # pytest imports this file too, and must not start M
     rank = MPI.COMM_WORLD.Get_rank()
     MPI.COMM_WORLD = Recorder(MPI.COMM_WORLD)
     RunObserver.iterated = marking(RunObserver.iterated, "iterated")
-    driver.solve = marking(driver.solve, "solve")
+    attempt.solve = marking(attempt.solve, "solve")
     out = Path(sys.argv[1])
     for number, overrides in enumerate(json.loads(sys.argv[2])):
         calls.clear()
         config = load_config(RING, overrides)
         folder = out / str(number)
-        driver.run(config.source, world(), out=folder, resolved={}, checkpoint_every=np.inf)
+        run(config, world(), Destination(folder, checkpoint_every=np.inf))
         (folder / f"calls-{rank}.json").write_text(json.dumps(calls))

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from dphi_mpi.cli.main import COMMANDS
-from dphi_mpi.cli.run import default_folder
+from dphi_mpi.driver.destination import numbered_folder
 from tests.driver.jobs import RING, RUN, run_here, summary
 
 NO_MPI = {"MPI4PY_LIBMPI": os.devnull}
@@ -100,7 +100,8 @@ def test_a_closed_pipe_does_not_lose_the_run(start, tmp_path):
     assert summary(tmp_path)["status"] == "solved"
 
 
-def test_the_default_folder_is_new_unless_one_is_resumed(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    picks = [default_folder(RING, latest) for latest in (True, False, False, True)]
+def test_the_default_folder_is_new_unless_one_is_resumed(tmp_path):
+    picks = [
+        numbered_folder(tmp_path / "out" / "ring", latest) for latest in (True, False, False, True)
+    ]
     assert [path.name for path in picks] == ["ring", "ring.2", "ring.3", "ring.3"]

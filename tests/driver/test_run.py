@@ -10,8 +10,7 @@ from dataclasses import replace
 import pytest
 import yaml
 
-from dphi_mpi.driver import console
-from dphi_mpi.driver import run as driver
+from dphi_mpi.driver import attempt, console
 from dphi_mpi.driver.observer import RunObserver
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
@@ -72,13 +71,13 @@ def test_each_status_has_its_code_and_a_summary(tmp_path, override, status, code
 
 def test_the_output_has_a_banner_rows_progress_and_a_verdict(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(console, "_LOG_EVERY", 0)
-    solve = driver.solve
+    solve = attempt.solve
 
     def slow(part, comm, observer, *more):
         observer.pulse("a long step", 1, 4)
         return solve(part, comm, observer, *more)
 
-    monkeypatch.setattr(driver, "solve", slow)
+    monkeypatch.setattr(attempt, "solve", slow)
     done = run_here(tmp_path, verbose=True)
     text = capsys.readouterr().out
     rows = [line.split() for line in text.splitlines() if line[:9].strip().isdecimal()]
@@ -102,13 +101,13 @@ def test_a_terminal_gets_a_bar_that_goes_away(capsys, monkeypatch):
 
 
 def test_a_controller_that_fails_the_check_is_not_stored(tmp_path, monkeypatch):
-    solve = driver.solve
+    solve = attempt.solve
 
     def boastful(*arguments):
         outcome = solve(*arguments)
         return replace(outcome, design=replace(outcome.design, beta=0.99 * outcome.design.beta))
 
-    monkeypatch.setattr(driver, "solve", boastful)
+    monkeypatch.setattr(attempt, "solve", boastful)
     done = run_here(tmp_path, NOMINAL)
     assert (done.exit_code, done.outcome.design) == (1, None)
     assert (summary(tmp_path)["status"], summary(tmp_path)["beta"]) == ("failed", None)
@@ -152,7 +151,7 @@ def test_an_interrupted_run_is_a_result_and_goes_on(tmp_path, monkeypatch):
 
 def test_a_signal_that_comes_too_late_for_the_run_reaches_the_caller(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        driver, "check", lambda *given: signal.raise_signal(signal.SIGUSR1) or check(*given)
+        attempt, "check", lambda *given: signal.raise_signal(signal.SIGUSR1) or check(*given)
     )
     seen = []
     previous = signal.signal(signal.SIGUSR1, lambda *_: seen.append(summary(tmp_path)["status"]))
@@ -175,7 +174,7 @@ def test_an_interrupted_run_is_on_disk_before_its_check(tmp_path, monkeypatch):
         return check(*arguments)
 
     seen = []
-    monkeypatch.setattr(driver, "check", watched)
+    monkeypatch.setattr(attempt, "check", watched)
     interrupted(tmp_path, monkeypatch)
     assert (seen[0]["status"], seen[0]["beta"], len(seen[1]["history"])) == ("interrupted", None, 3)
 
@@ -212,7 +211,7 @@ def test_a_folder_in_use_is_refused(tmp_path):
 
 
 def test_an_unwritable_folder_is_found_before_the_solve(tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "solve", None)
+    monkeypatch.setattr(attempt, "solve", None)
     (tmp_path / "file").touch()
     for out in (tmp_path / "file", tmp_path / "file" / "below"):
         with pytest.raises(InputError, match="cannot hold the result"):
