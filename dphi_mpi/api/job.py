@@ -1,4 +1,4 @@
-"""Keeping the ranks of a user's script in step."""
+"""Checking that all ranks of a user's script make the same calls."""
 
 from __future__ import annotations
 
@@ -21,9 +21,10 @@ def rank() -> int:
 
 
 def joined(call: str) -> Communicator:
-    """All ranks, once each has come to this same call.
+    """The communicator of all ranks, once each has reached the call with this name.
 
-    `if rank() == 0: result.save(...)` is an easy slip, and would otherwise wait for ever.
+    Raises InputError if one has reached another call, or the end of the script. Without that check,
+    a slip such as `if rank() == 0: result.save(...)` would wait for ever.
     """
     calls = _everyone().gather(call)
     for other, found in enumerate(calls):

@@ -26,6 +26,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 class _TimeStep(Section, frozen=True):
+    """The `time_step` argument, so that it is checked as the config key of that name is."""
+
     time_step: sources.Size
 
 
@@ -149,15 +151,17 @@ class Plant:
 
     @property
     def A(self) -> Sparse:
-        """In discrete time, as a sparse copy."""
+        """The state matrix in discrete time, as a sparse copy."""
         return self._dynamics.a.copy()
 
     @property
     def B(self) -> Sparse:
+        """The input matrix in discrete time, as a sparse copy."""
         return self._dynamics.b.copy()
 
     @property
     def C(self) -> Sparse:
+        """The measurement matrix, as a sparse copy."""
         return self._dynamics.c.copy()
 
     @property
@@ -180,7 +184,7 @@ class Plant:
 
     @classmethod
     def _chosen(cls, kind: str, **keys: Any) -> tuple[Self, sources.PlantKind]:
-        """A plant that a config could name, and its checked keys."""
+        """A plant not yet read, of a kind that a config can name, and that kind's checked keys."""
         plant = cls.__new__(cls)
         plant._choice = parse({kind: keys}, sources.PlantChoice)
         return plant, getattr(plant._choice, kind)
@@ -199,6 +203,7 @@ class Plant:
 
 
 def _found(path: PathLike) -> Path:
+    """The absolute path of a file or folder, which must exist."""
     found = Path(path).expanduser().resolve()
     if not found.exists():
         raise InputError(f"there is no file {path}")

@@ -147,12 +147,14 @@ class Result:
         return f"Result(status={self.status.value!r}, beta={self.beta:.6g}, cost={self.cost:.6g})"
 
     def _found(self) -> Design:
+        """The controller. Raises InputError, with the verdict, if there is none."""
         if self._design is None:
             raise InputError(f"there is no controller. {self.verdict}")
         return self._design
 
     @contextmanager
     def _connected(self, call: str) -> Iterator[Communicator]:
+        """A communicator that is connected to the neighbouring ranks for the length of one call."""
         with all_or_none(comm := joined(call)):
             comm.connect(np.unique(self._part.owner))
             try:
@@ -172,7 +174,7 @@ def load(folder: PathLike) -> Result:
 
 
 def in_memory(design: Design | None) -> Design | None:
-    """A design that no longer needs the folder that it streams from."""
+    """The same controller with its taps read into memory, so that it outlives its folder."""
     if design is None:
         return None
     pieces = list(design.pieces())

@@ -1,4 +1,4 @@
-"""`synthesize`: a config's keys as keywords."""
+"""`synthesize`: the Python counterpart of `dphi run`, with a config's keys as its keywords."""
 
 from __future__ import annotations
 
@@ -143,6 +143,7 @@ def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:
 
 
 def _is_array(value: object) -> bool:
+    """Whether a weight is a vector or a matrix, and not a number or the name of a file."""
     plain = value is None or isinstance(value, numbers.Number | str | Mapping)
     return not plain and getattr(value, "shape", None) != ()
 

@@ -1,4 +1,7 @@
-"""From a config file and `--set` overrides to a checked source."""
+"""From a config file and its `--set` overrides to a `Specification`.
+
+A tree is a config as nested mappings, before or after its keys are checked.
+"""
 
 from __future__ import annotations
 
@@ -32,6 +35,8 @@ _PATH_KEYS = [
 
 
 class _Document(Settings, frozen=True, kw_only=True):
+    """The keys of a whole config."""
+
     plant: PlantChoice
 
 
@@ -128,6 +133,7 @@ def path_holders(tree: Tree) -> Iterator[tuple[tuple[str, ...], Tree]]:
 
 
 def _expand_short_forms(tree: Tree) -> None:
+    """Turn `file: x.npz` into `file: {path: x.npz}`, in place, for each kind of plant file."""
     plant = tree.get("plant")
     for _, kind, key in _PLANT_PATH_KEYS:
         if isinstance(plant, dict) and isinstance(plant.get(kind), str):
@@ -135,7 +141,7 @@ def _expand_short_forms(tree: Tree) -> None:
 
 
 def _find(name: str, folder: Path) -> Path | None:
-    """The file as named; else as Windows or macOS would have spelt the same name."""
+    """The file with this name in `folder`, also under its Windows or macOS spelling; or None."""
     if name.startswith(EXAMPLE_PREFIX):
         name, folder = name.removeprefix(EXAMPLE_PREFIX), examples_folder()
     slashed = name.replace("\\", "/")

@@ -1,4 +1,4 @@
-"""From a `--ranks` flag to a network. Imports no library until the ranks are running."""
+"""From a `--ranks` flag to a communicator. It imports no library until the ranks are running."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def start_ranks(ranks: int | None) -> None:
 
 
 def join(ranks: int | None) -> Communicator:
-    """The network to work on, after `start_ranks`."""
+    """The communicator of all ranks. If they are still to be started, see `start_ranks`."""
     start_ranks(ranks)
     from dphi_mpi.network.launch import world
 

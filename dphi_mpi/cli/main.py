@@ -21,6 +21,7 @@ COMMANDS = ("verify", "export", "simulate", "report", "sweep", "example")
 
 
 def main() -> None:
+    """Run the subcommand on the command line, and turn any error into one message and exit code."""
     default_to_one_thread()
     _spare_the_collector()
     for stream in (sys.stdout, sys.stderr):
@@ -38,8 +39,11 @@ def main() -> None:
 
 
 def _spare_the_collector() -> None:
-    """Loading numba makes many objects that never die. Going over them again and again, and once
-    more at exit, would be a third of a small run's time."""
+    """Make the garbage collector run less often, and not at all at exit.
+
+    Loading numba makes many long-lived objects. Scanning them repeatedly would take a third of a
+    small run's time.
+    """
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
 
@@ -56,7 +60,7 @@ def _dispatch(words: list[str]) -> None:
 
 
 def _left_to_rank_0(parse: Callable[[], object]) -> bool:
-    """Whether this is another rank, and parsing ends in help or a usage error."""
+    """Whether to stay silent: parsing ends in help or a usage error, which rank 0 alone prints."""
     launch = launched()
     if launch is None or launch.rank == 0:
         return False
@@ -69,6 +73,7 @@ def _left_to_rank_0(parse: Callable[[], object]) -> bool:
 
 
 def _application(names: Sequence[str]) -> Any:
+    """The typer application with these subcommands. Only their modules are imported."""
     import typer
 
     application = typer.Typer(

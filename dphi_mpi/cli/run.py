@@ -49,6 +49,8 @@ def parse(words: list[str]) -> dict[str, Any]:
 
 
 def _at_least(least: int, kind: type[int] | type[float]) -> Callable[[str], float]:
+    """An argparse type for a number of this kind that is at least `least`."""
+
     def number(text: str) -> float:
         if not kind(text) >= least:
             raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
@@ -67,6 +69,7 @@ def command(
     overwrite: bool,
     checkpoint_every: float | None,
 ) -> None:
+    """Run a config on the requested ranks, and exit with the code of the run's status."""
     start_ranks(ranks)
     started = time.perf_counter()
     with Signals(impatient=True) as signals:

@@ -76,7 +76,7 @@ def command(
 
 
 def _table(simulation: Simulation, beta: float) -> Callable[[Sample], None]:
-    """Prints a banner, and then the peaks of each stretch of steps as it ends."""
+    """A callback for each step, which prints a banner and then the peaks of each range of steps."""
     stretch, counter = -(-simulation.steps // _ROWS), itertools.count()
     samples: list[tuple[float, float]] = []
 
@@ -110,7 +110,7 @@ def _banner(simulation: Simulation, beta: float) -> list[str]:
 
 
 def _conclusion(trajectory: Trajectory, duration: int) -> str:
-    """What was seen. A simulation that has not diverged proves nothing, so it claims nothing."""
+    """What was observed, in one sentence. It makes no claim of stability, which needs a proof."""
     peaks = trajectory.peak_x
     last, peak = len(peaks) - 1, peaks.max()
     if trajectory.diverged:
@@ -127,7 +127,7 @@ def _conclusion(trajectory: Trajectory, duration: int) -> str:
 
 
 def _check_target(path: Path) -> None:
-    """Find out before the simulation that its record has a place, and will destroy nothing."""
+    """Check beforehand that `path` can be written, and holds nothing but a simulation."""
     import zipfile
 
     if path.suffix.lower() != ".npz":

@@ -74,7 +74,7 @@ def command(
 
 
 class _Runner:
-    """Each run is a process of its own, so that one that crashes costs only its own point."""
+    """Runs each point as a `dphi run` process of its own, so that a crash loses only that point."""
 
     def __init__(self, ranks: int) -> None:
         self.signal = 0
@@ -88,6 +88,7 @@ class _Runner:
             self._child.send_signal(number)
 
     def run(self, point: Point, result: Path) -> Row:
+        """Run or resume a point in the folder `result`, and return its row of the table."""
         config, log = (result.with_name(result.name + suffix) for suffix in (".yaml", ".log"))
         config.write_bytes(yaml.safe_dump(point.resolved, sort_keys=False, encoding="utf-8"))
         words = ["run", str(config.absolute()), f"--out={result}", f"--ranks={self._ranks}"]
@@ -116,6 +117,7 @@ class _Runner:
 
 @contextmanager
 def _claimed(folder: Path) -> Iterator[None]:
+    """Make the sweep's folder, and lock it against other sweeps."""
     try:
         (folder / "points").mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / "points" / ".lock").acquire(blocking=False)
@@ -128,11 +130,12 @@ def _claimed(folder: Path) -> Iterator[None]:
 
 
 def _result_folder(point: Point, folder: Path) -> Path:
-    """An earlier sweep over other keys may have given the same point another name."""
+    """A point's folder. It is found by digest, as a sweep over other keys may have named it."""
     return next((folder / "points").glob(f"*-{point.digest}"), folder / "points" / point.name)
 
 
 def _stored_row(point: Point, result: Path) -> Row:
+    """A point's row from its stored summary, or with the status "not run" if it has none."""
     with suppress(InputError):
         summary = read_summary(result / SUMMARY)
         figures = {name: getattr(summary, name) for name in ("status", "message", *FIGURES)}

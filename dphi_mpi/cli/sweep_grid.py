@@ -1,4 +1,4 @@
-"""The points of a sweep, each named by what it computes."""
+"""The points of a sweep: every combination of the swept values, as a checked config."""
 
 from __future__ import annotations
 
@@ -34,6 +34,8 @@ MOST_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Point:
+    """One run of a sweep. Points with the same `digest` are the same problem."""
+
     values: dict[str, float | str]  # of the swept keys, as the table shows them
     resolved: Tree
     digest: str  # of the resolved config and the contents of its files
@@ -77,7 +79,7 @@ def grid_points(config: Path, overrides: Sequence[str], varied: Sequence[str]) -
 
 
 def _axes(section: Any, prefix: str) -> Iterator[tuple[str, list[Any]]]:
-    """Keys may be dotted, or nested as in the rest of a config."""
+    """Each swept key with its values. Keys may be dotted, or nested as in the rest of a config."""
     if isinstance(section, list) and section and prefix:
         yield prefix[1:], section
     elif isinstance(section, dict):
@@ -90,6 +92,7 @@ def _axes(section: Any, prefix: str) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _varied(option: str, folder: Path) -> tuple[str, list[Any]]:
+    """The key and the values of a `--vary` option."""
     key, _, text = (part.strip() for part in option.partition("="))
     values = parse_yaml(text if text.startswith("[") else f"[{text}]")
     if not isinstance(values, list) or not values:
@@ -98,6 +101,7 @@ def _varied(option: str, folder: Path) -> tuple[str, list[Any]]:
 
 
 def _shown(resolved: Any, key: str, given: Any) -> float | str:
+    """A swept value as the table shows it: a number if the key takes one, and else text."""
     for part in key.split("."):
         resolved = resolved.get(part) if isinstance(resolved, dict) else None
     if isinstance(resolved, int | float):
@@ -109,7 +113,7 @@ def _shown(resolved: Any, key: str, given: Any) -> float | str:
 
 
 def _digest(resolved: Tree, contents: Callable[[Path], str]) -> str:
-    """The same for the same problem, wherever its files lie and whatever the limits are."""
+    """A hash of the problem. It does not depend on where its files are, or on `limits`."""
     # Only the stored keys count, so that a key added by a later release changes no digest.
     stored = {"plant": resolved["plant"], **stored_settings(settings_of(resolved))}
     identity = with_value(_restricted(resolved, stored), "limits", None)
@@ -127,6 +131,7 @@ def _restricted(tree: Tree, pattern: Tree) -> Tree:
 
 
 def _contents(path: Path) -> str:
+    """A hash of a file's content, or the names and hashes of a folder's files."""
     try:
         if path.is_dir():
             files = sorted(file for file in path.iterdir() if file.is_file())

@@ -17,7 +17,7 @@ _MOST_IN_LEGEND = 18
 
 
 def table(keys: list[str], rows: list[Row]) -> bytes:
-    """UTF-8 with a byte-order mark, without which Excel assumes a legacy code page."""
+    """The rows as CSV, in UTF-8 with a byte-order mark, which Excel needs to detect it."""
     columns = [*keys, "status", *FIGURES, "folder", "message"]
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
@@ -25,14 +25,14 @@ def table(keys: list[str], rows: list[Row]) -> bytes:
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    """The value, with an apostrophe before any text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@"):
         return "'" + value
     return value
 
 
 def plot(keys: list[str], rows: list[Row]) -> bytes:
-    """β, cost and time against one key, with a line for each combination of the others."""
+    """A PNG of β, cost and time against one key, with a curve for each setting of the others."""
     from dphi_mpi.report.style import COLOURS, MARKERS, panels, png, whole_ticks
 
     def is_numeric(key: str) -> bool:
@@ -75,7 +75,7 @@ def plot(keys: list[str], rows: list[Row]) -> bytes:
 
 
 def _label(value: float | str) -> str:
-    """The end of a long text, such as a path, with no dollar sign to start a formula."""
+    """A value as a short label. Dollar signs are escaped, or matplotlib would typeset a formula."""
     text = value if isinstance(value, str) else f"{value:g}"
     return (text if len(text) <= 28 else "…" + text[-27:]).replace("$", r"\$")
 

@@ -56,7 +56,7 @@ def _figures(found: Verification, settings: Settings) -> dict[str, str]:
 
 
 def _false_claims(summary: Summary, settings: Settings, found: Verification) -> list[str]:
-    """What the summary says beyond the design's own figures, and is not so."""
+    """The faults in what only the summary claims: its margin, and that the targets are met."""
     from dphi_mpi.problem.tolerances import AGREEMENT
 
     faults, beta, margin = [], summary.beta, summary.margin

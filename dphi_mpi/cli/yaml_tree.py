@@ -63,6 +63,8 @@ def _line(node: yaml.Node) -> str:
 
 
 class _Builder:
+    """Turns YAML nodes into plain data, and counts the values so that aliases cannot explode."""
+
     def __init__(self) -> None:
         self._values = 0
 

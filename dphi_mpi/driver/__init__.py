@@ -1,1 +1,3 @@
-"""One run from start to end: progress, checkpoints, signals and the verdict."""
+"""From settings to outcome: `specification` builds a problem, `attempt` solves and checks it, and
+`run` adds the folder, the console and signal handling.
+"""

@@ -1,4 +1,4 @@
-"""One run's dealings with its folder: starting, resuming, checkpoints and the result."""
+"""What a run reads from and writes to its folder: the plant, checkpoints and controllers."""
 
 from __future__ import annotations
 
@@ -24,7 +24,11 @@ from dphi_mpi.results.store_plant import StoredPlant, write_plant
 
 
 class Archive:
-    """Every method is collective."""
+    """A run's access to its locked folder. Every method is collective.
+
+    It remembers which controllers are on disk, so that none is written twice. `resumed` says
+    whether the run started from a checkpoint.
+    """
 
     def __init__(self, folder: Folder, part: LocalProblem, comm: Communicator) -> None:
         self.folder, self._part, self._comm = folder, part, comm
@@ -33,7 +37,10 @@ class Archive:
         self._on_disk: list[tuple[Design, DesignRecord]] = []
 
     def begin(self, ring: bool) -> None:
-        """Store the plant, which also shows that every rank can write."""
+        """Store the plant, which also shows before the solve that every rank can write.
+
+        `ring` says that the plant is a generated ring, which a reader need never hold whole.
+        """
         with self._comm.phase("saving"):
             if self._comm.rank == 0:
                 self.folder.remove_unused()
@@ -44,7 +51,10 @@ class Archive:
         self.folder.in_use.add(self.plant_folder)
 
     def earlier_run(self) -> Progress | StoredResult | None:
-        """The checkpoint of this same problem, or its finished result, or neither."""
+        """The folder's checkpoint, or else its finished result, or else None.
+
+        Raises InputError if what it finds belongs to a different problem.
+        """
         found = self._comm.broadcast([n for n in (CHECKPOINT, SUMMARY) if self.folder.holds(n)])
         with together(self._comm):
             earlier: Progress | StoredResult | None = None
@@ -75,7 +85,7 @@ class Archive:
             )
 
     def store(self, design: Design) -> DesignRecord:
-        """Write a design, unless it is on disk already."""
+        """Write a controller unless it is on disk already, and return where it is."""
         for known, record in self._on_disk:
             if known is design:
                 return record
@@ -84,11 +94,12 @@ class Archive:
         return record
 
     def load(self, record: DesignRecord) -> Design:
+        """This rank's share of a stored controller, whose taps stay on disk."""
         with together(self._comm):
             return read_design(self.folder.path.absolute(), record, self._part)
 
     def checkpoint(self, progress: Progress) -> None:
-        """Raises OSError on all ranks if it cannot be written; the last one is then still whole."""
+        """Save a checkpoint. If that fails, all ranks raise OSError and the last one stays."""
         try:
             latest, best = self.store(progress.latest), self.store(progress.best)
             history: list[tuple[float | None, float | None]] = list(progress.history)
@@ -102,7 +113,7 @@ class Archive:
         self._on_disk = [(progress.latest, latest), (progress.best, best)]
 
     def forget_all_but(self, progress: Progress) -> None:
-        """Let go of the designs that the run has left behind, and of their memory."""
+        """Drop the references to every controller not in `progress`, to free its memory."""
         self._on_disk = [
             (design, record)
             for design, record in self._on_disk

@@ -18,7 +18,10 @@ _FEEDBACK = {"state": "state feedback", "full-control": "full control", "output"
 
 
 class Console:
-    """Speaks only if `enabled`, which it is on one rank at most."""
+    """A run's printed output. It prints only if `enabled`, which at most one rank may be.
+
+    `started` is the `time.perf_counter()` from which the table counts its seconds.
+    """
 
     def __init__(self, enabled: bool, started: float) -> None:
         self._enabled, self._started = enabled, started
@@ -28,6 +31,7 @@ class Console:
         self._bar: Any = None
 
     def say(self, *lines: str) -> None:
+        """Print lines of text, in place of the progress bar if one is shown."""
         if not self._enabled:
             return
         try:
@@ -39,9 +43,11 @@ class Console:
         self._spoke = time.perf_counter()
 
     def warn(self, text: str) -> None:
+        """Print a warning."""
         self.say(f"warning   {text}")
 
     def banner(self, part: LocalProblem, ranks: int) -> None:
+        """Print the problem's sizes, its main settings and its notes."""
         settings, sizes = part.problem.settings, part.sizes
         counts = {"node": sizes["node"], "state": sizes["x"], "input": sizes["u"]}
         if settings.feedback != "state":
@@ -70,6 +76,7 @@ class Console:
         self.say(f"resume    found {point} to go on from")
 
     def row(self, iteration: int, step: Step) -> None:
+        """Print an iteration's row of the table, after the header if it is the first."""
         if not self._has_header:
             self.say("", f"{'iteration':>9} {'β':>12} {'margin':>12} {'cost':>15} {'seconds':>9}")
             self._has_header = True
@@ -80,6 +87,7 @@ class Console:
         )
 
     def progress(self, label: str, done: float, total: float | None) -> None:
+        """Show how far a long step is: a bar on a terminal, or an occasional line in a log."""
         now = time.perf_counter()
         if not self._enabled or now - self._spoke < (_BAR_AFTER if self._width else _LOG_EVERY):
             return
@@ -111,7 +119,7 @@ class Console:
         return bar
 
     def clear(self) -> None:
-        """Take the bar away."""
+        """Remove the progress bar, if one is shown."""
         bar, self._bar = self._bar, None
         if bar is not None:
             bar.stop()

@@ -1,4 +1,4 @@
-"""The observer of a method: it prints, saves checkpoints, and stops all ranks at a signal."""
+"""What a run does while its method iterates: print, save checkpoints, and stop at a signal."""
 
 from __future__ import annotations
 
@@ -77,7 +77,10 @@ class RunObserver(AttemptObserver):
                 self._record(outcome.status, outcome.message)
 
     def safe_point(self) -> None:
-        """Clocks and signals differ between ranks, so all act on the first to see either."""
+        """Stop if any rank has had a signal, and save if a checkpoint is due on any. Collective.
+
+        Clocks and signals differ between ranks, so the ranks agree on both by one reduction.
+        """
         due = self.unsaved and time.monotonic() >= self._due
         number, anyone_due = self._comm.reduce([self._signals.number, due], "max")
         if number:
@@ -88,7 +91,7 @@ class RunObserver(AttemptObserver):
             self._signals.hold = self.unsaved
 
     def save(self) -> None:
-        """Checkpoint the last iterate. If the disk is full, warn and go on: it may not stay so."""
+        """Checkpoint the last iterate. If that fails, as on a full disk, warn and retry later."""
         if self._archive is None or self.latest is None or not self.unsaved:
             return
         start = time.monotonic()

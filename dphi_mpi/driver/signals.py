@@ -1,4 +1,7 @@
-"""Noting a signal, so that the ranks can stop together at a safe point."""
+"""Catching stop signals, so that all ranks can stop together at a safe point.
+
+A safe point is a place in the iteration that every rank reaches, and at which the run can be saved.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +20,11 @@ _GRACE = 4.0  # the seconds for which an impatient run waits to reach a safe poi
 
 
 class Signals:
-    """While entered, the first stop signal is kept in `number` instead of ending the process.
+    """A context in which the first stop signal is kept in `number` instead of ending the process.
 
-    Reading a file, compiling and factorising reach no safe point for a while. An `impatient`
-    run, which is all that its process does, waits for them only while told to `hold` on.
+    Reading a file, compiling and factorising reach no safe point for a while. The command does not
+    wait for them: it is `impatient`, and a few seconds after a signal it calls `before_abort` and
+    ends the job, unless `hold` is set. A script is not impatient, since its process is the user's.
     """
 
     def __init__(self, impatient: bool = False) -> None:
@@ -57,6 +61,7 @@ class Signals:
         self.number = self.number or number
 
     def _watch(self, outlet: socket.socket) -> None:
+        """In a thread: after a signal, end the job if the run does not stop by itself in time."""
         with outlet:
             received = outlet.recv(1)
         launch = launched()
@@ -71,4 +76,5 @@ class Signals:
 
 
 def interruption(number: int) -> str:
+    """The message of a run that the signal with this number stopped."""
     return f"stopped by {signal.Signals(number).name}"

@@ -1,4 +1,4 @@
-"""The summary of a run, as it goes into summary.json."""
+"""Making a run's `Summary` from its outcome, the ranks' usage and the libraries' versions."""
 
 from __future__ import annotations
 
@@ -93,7 +93,7 @@ def _versions() -> dict[str, str | None]:
 
 
 def _peak_memory() -> int | None:
-    """In bytes."""
+    """This process's peak resident memory in bytes, where the system reports it."""
     if sys.platform == "win32":
         return None
     import resource

@@ -1,4 +1,4 @@
-"""Which rank owns which node, and what each must see."""
+"""Assigning the nodes to ranks, and giving each rank the problem around its own nodes."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ from dphi_mpi.problem.roots import filled_coupling
 
 
 def distribute(source: Source, comm: Communicator) -> LocalProblem:
-    """Cut out this rank's part, and connect it to the ranks that own nodes near its own.
+    """This rank's `LocalProblem`. Collective.
 
-    Ranks past the number of nodes own nothing, and only take part in reductions.
+    It also connects `comm` to the ranks that own nodes near this rank's. With more ranks than
+    nodes, the extra ranks own nothing and only take part in reductions.
     """
     hops = source.settings.locality.hops
     if isinstance(source, GeneratedRing):
@@ -42,6 +43,7 @@ def _reach(problem: Problem, nodes: Bools, hops: int) -> Bools:
 
 
 def _ring_part(ring: GeneratedRing, comm: Communicator) -> LocalProblem:
+    """This rank's share of a generated ring: consecutive nodes, and hops + 1 more on each side."""
     starts = -(-np.arange(comm.size + 1) * ring.nodes // comm.size)
     first, stop = starts[comm.rank : comm.rank + 2]
     margin = min(ring.settings.locality.hops + 1, ring.nodes)
@@ -53,7 +55,7 @@ def _ring_part(ring: GeneratedRing, comm: Communicator) -> LocalProblem:
 
 
 def assign(problem: Problem, ranks: int) -> Ints:
-    """The owner of each node: compact blocks of about equal work, none of them empty."""
+    """The rank that owns each node: METIS's parts of about equal work, none of them empty."""
     if ranks == 1:
         return np.zeros(problem.nodes, np.int64)
     if ranks >= problem.nodes:
@@ -75,7 +77,7 @@ def assign(problem: Problem, ranks: int) -> Ints:
 
 
 def _work(problem: Problem) -> Floats:
-    """A node's columns times the square of its patch's size, which the solve time follows."""
+    """Each node's estimated solve time: its states times the square of those within its hops."""
     states = np.bincount(problem.node_of["x"], minlength=problem.nodes).astype(float)
     patch = hop_counts(problem.graph, np.arange(problem.nodes), problem.settings.locality.hops) > 0
     return states * (patch @ states) ** 2

@@ -18,7 +18,11 @@ _DRAWS_AT_ONCE = 1 << 16
 
 
 def ring(nodes: int, seed: int, spectral_radius: float) -> Dynamics:
-    """Couplings from U(−0.5, 0.5), 1 between the last node and the first, then A is scaled."""
+    """A ring with random couplings, scaled to the given spectral radius.
+
+    Before scaling, A[i, i+1] and A[i+1, i] are uniform on (−0.5, 0.5), the two couplings between
+    the last node and the first are 1, and the diagonal is 0.
+    """
     draws = np.random.RandomState(seed).random_sample((2, nodes - 1)) - 0.5
     forward, backward = np.column_stack([draws, np.ones(2)])
     here = np.arange(nodes)
@@ -38,7 +42,7 @@ def tiled_ring(nodes: int, jitter: float = 0.0, seed: int = 0) -> Dynamics:
 
 
 def generated_ring(settings: Settings, nodes: int, jitter: float, seed: int) -> GeneratedRing:
-    """`tiled_ring` with scalar weights, for each rank to build its own stretch of."""
+    """The problem on `tiled_ring` with scalar weights, of which each rank builds only its nodes."""
     _require_whole_tiles(nodes)
     window = partial(_window_problem, settings=settings, nodes=nodes, jitter=jitter, seed=seed)
     return GeneratedRing(settings, nodes, window)
@@ -56,6 +60,7 @@ def _window_problem(
 
 
 def _tiled_window(window: Ints, nodes: int, jitter: float, seed: int) -> Dynamics:
+    """The tiled ring on the sorted nodes `window`, without the couplings that leave them."""
     tile = ring(_TILE, 420, 3).a.toarray()
     here, ahead = window % _TILE, (window + 1) % _TILE
     forward, backward = tile[here, ahead], tile[ahead, here]
@@ -66,7 +71,10 @@ def _tiled_window(window: Ints, nodes: int, jitter: float, seed: int) -> Dynamic
 
 
 def _draws(seed: int, places: Ints) -> Floats:
-    """The uniform draws at the sorted `places` of a seed's stream, which is never held whole."""
+    """The values at the sorted positions `places` in a seed's sequence of uniform draws.
+
+    The sequence is drawn in batches, so that no rank holds all of it.
+    """
     stream, values = np.random.RandomState(seed), np.empty(len(places))
     for start in range(0, places.max(initial=-1) + 1, _DRAWS_AT_ONCE):
         batch = stream.random_sample(_DRAWS_AT_ONCE)

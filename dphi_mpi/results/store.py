@@ -42,6 +42,7 @@ class StoredResult:
 
     @property
     def settings(self) -> Settings:
+        """The settings of the stored problem."""
         return self.plant.settings
 
     def problem(self) -> Problem:
@@ -61,7 +62,7 @@ class StoredResult:
 
 
 def open_result(folder: str | os.PathLike[str]) -> StoredResult:
-    """Raises InputError if there is no result, or if a file of it is missing or cut short."""
+    """Open a result folder. Raises InputError if it has no result, or a missing or short file."""
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder" if folder.exists() else f"{folder} is missing")

@@ -1,7 +1,7 @@
-"""A bundle: a subfolder with one .npz file per rank, written once and never changed.
+"""A bundle: a subfolder with one .npz file per rank (a share), written once and never changed.
 
-It becomes part of a result only when a summary or a checkpoint names it, and those are replaced
-in one step. That is what makes saving atomic across ranks.
+A bundle becomes part of a result only when a summary or a checkpoint names it, and each of those is
+replaced in one step. So a result that several ranks save appears whole or not at all.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ Arrays = Iterable[tuple[str, NDArray[Any]]]
 
 
 class Share(msgspec.Struct, frozen=True):
-    """One rank's file."""
+    """What a bundle's index records about one rank's file."""
 
     bytes: int
     checksum: int  # of its members' names and CRCs
@@ -41,11 +41,14 @@ class Share(msgspec.Struct, frozen=True):
 
 
 class _Index(msgspec.Struct, frozen=True):
+    """A bundle's index.json: its shares, and the `facts` that hold for all of them."""
+
     shares: list[Share]
     facts: dict[str, Any]
 
 
 def span_of(keys: NDArray[np.int64]) -> tuple[int, int]:
+    """The smallest half-open range that holds all of these indices."""
     return (int(keys.min()), int(keys.max()) + 1) if len(keys) else (0, 0)
 
 
@@ -117,7 +120,7 @@ class Reader:
 
 
 class Bundle:
-    """A stored bundle, all of whose files are there and have their length."""
+    """A stored bundle. Opening it checks that each share is there, with its recorded length."""
 
     def __init__(self, root: Path, name: str) -> None:
         self.folder = root / name
@@ -142,6 +145,7 @@ class Bundle:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Turn a failure to read `path` into an InputError that names it."""
     try:
         yield
     except FileNotFoundError:
@@ -155,12 +159,13 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def read_json(path: Path, kind: type[T]) -> T:
+    """A JSON file's content as a `kind`. Raises InputError if it is missing or damaged."""
     with _reading(path):
         return msgspec.json.decode(path.read_bytes(), type=kind)
 
 
 def encode(value: object) -> bytes:
-    """Strict JSON: what is not finite becomes null."""
+    """Indented, strict JSON. A number that is not finite becomes null."""
     return msgspec.json.format(msgspec.json.encode(value, enc_hook=_plain)) + b"\n"
 
 

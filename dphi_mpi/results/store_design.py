@@ -19,7 +19,7 @@ from dphi_mpi.results.store_bundle import Arrays, Bundle, Name, span_of, write_b
 
 
 class DesignRecord(msgspec.Struct, frozen=True):
-    """A design's bundle and figures, under the names that they have in a summary."""
+    """The name of a controller's bundle, and its figures, under their keys in a summary."""
 
     design_folder: Name
     beta: float
@@ -31,6 +31,7 @@ class DesignRecord(msgspec.Struct, frozen=True):
 def write_design(
     root: Path, part: LocalProblem, design: Design, comm: Communicator
 ) -> DesignRecord:
+    """Write a controller as a new bundle in `root`, each rank its own share. Collective."""
     facts = {"certificate": comm.any(design.certificate is not None)}
     span = span_of(part.ids["node"][part.owner == part.rank])
     name = write_bundle(root, "design", comm, _arrays(part, design), span, facts)
@@ -53,18 +54,21 @@ def _owned(part: LocalProblem, kind: str) -> Ints:
 
 
 def read_design(root: Path, record: DesignRecord, part: LocalProblem) -> Design:
-    """The share of `part`. The taps stay on disk; they are read once here, to find damage."""
+    """The share of a stored controller that `part` owns.
+
+    The taps stay on disk, and are read on each use. They are read once here, to find any damage.
+    """
     bundle = Bundle(root, record.design_folder)
     span = span_of(part.ids["node"][part.owner == part.rank])
     by_rows = part.problem.settings.feedback == "full-control"
-    lines = np.concatenate(
+    own_indices = np.concatenate(
         [_owned(part, "x"), part.sizes["x"] + _owned(part, "u" if by_rows else "v")]
     )
 
     def pieces() -> Iterator[Piece]:
         for read in bundle.shares(span):
             for number in range(sum(name.startswith("taps_") for name in read.names)):
-                mine = _among(read(f"{'row' if by_rows else 'column'}_{number}"), lines)
+                mine = _among(read(f"{'row' if by_rows else 'column'}_{number}"), own_indices)
                 if mine.any():
                     arrays = (read(f"{name}_{number}") for name in Piece._fields)
                     yield Piece(*(array if mine.all() else array[mine] for array in arrays))
@@ -97,5 +101,5 @@ def read_design(root: Path, record: DesignRecord, part: LocalProblem) -> Design:
 
 
 def _among(keys: Ints, members: Ints) -> Bools:
-    """Like np.isin for sorted members, without a pass over them for each piece."""
+    """`np.isin(keys, members)` for sorted `members`, without a pass over all of them."""
     return np.searchsorted(members, keys, "right") > np.searchsorted(members, keys, "left")

@@ -1,4 +1,4 @@
-"""A result folder while one run writes to it: its lock, and what may replace what."""
+"""A result folder while one run writes to it: its lock, and the rules for replacing a result."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ FINISHED = (Status.SOLVED, Status.TARGET_MISSED, Status.INFEASIBLE)
 
 
 class Checkpoint(msgspec.Struct, frozen=True):
+    """The content of checkpoint.json: the history so far, and the latest and best controllers."""
+
     format: int
     plant_folder: Name
     history: list[tuple[float | None, float | None]]  # null stands for infinity
@@ -34,24 +36,30 @@ class Checkpoint(msgspec.Struct, frozen=True):
 
 
 def _worth(summary: Record) -> int:
-    """A summary is replaced only by one that is worth as much."""
+    """A summary's rank: only one of at least the same rank may replace it.
+
+    2 is a finished run with a controller, 1 a proof of infeasibility or an unfinished run with a
+    controller, and 0 anything else. It takes plain data, so that a partly damaged summary counts
+    too.
+    """
     if summary.get("status") in (Status.SOLVED, Status.TARGET_MISSED):
         return 2
     return int(summary.get("status") == Status.INFEASIBLE or bool(summary.get("design_folder")))
 
 
 class Folder:
-    """The right to write to a result folder. `refuse_if_taken`, `checkpoint` and `commit` are
-    collective."""
+    """A result folder that this run has locked. Get one from `claim`."""
 
     def __init__(self, path: Path, comm: Communicator) -> None:
         self.path, self._comm = path, comm
-        self.in_use: set[str] = set()  # bundles that the run needs, though nothing names them
+        self.in_use: set[str] = set()  # bundles that the run needs, though no record names them
 
     def holds(self, name: str) -> bool:
+        """Whether the folder has a file of this name."""
         return (self.path / name).exists()
 
     def refuse_if_taken(self, advice: str) -> None:
+        """Raise InputError, with `advice`, if there is a result or a checkpoint. Collective."""
         with together(self._comm):
             if self.holds(CHECKPOINT):
                 raise InputError(f"{self.path} holds an unfinished run; {advice}")
@@ -59,13 +67,14 @@ class Folder:
                 raise InputError(f"{self.path} already holds a result; {advice}")
 
     def checkpoint(self, checkpoint: Checkpoint) -> None:
+        """Replace the checkpoint, and remove the bundles that are no longer named. Collective."""
         with together(self._comm):
             if self._comm.rank == 0:
                 replace_file(self.path / CHECKPOINT, encode(checkpoint))
                 self.remove_unused()
 
     def commit(self, summary: Summary, *, force: bool = False) -> bool:
-        """End the run. False if an earlier result stays, because this run got less far."""
+        """`record` the final summary, and remove the checkpoint of a finished run. Collective."""
         with together(self._comm):
             stored = self._comm.rank == 0 and self.record(summary, force=force)
             if self._comm.rank == 0 and summary.status in FINISHED:
@@ -73,11 +82,15 @@ class Folder:
         return self._comm.broadcast(stored)
 
     def record(self, summary: Summary, *, force: bool = False) -> bool:
-        """Write the summary, from whichever rank is left to do so."""
+        """Write the summary from this rank alone, and return whether it is now the folder's result.
+
+        If the stored result got further, and `force` is not set, that stays, and this summary goes
+        to last-attempt.json.
+        """
         import yaml
 
         record = summary.to_record()
-        with suppress(InputError):  # one that cannot be read is worth nothing
+        with suppress(InputError):  # a summary that cannot be read may be replaced
             if not force and _worth(read_record(self.path / SUMMARY)) > _worth(record):
                 replace_file(self.path / ATTEMPT, encode(record))
                 return False
@@ -89,7 +102,7 @@ class Folder:
         return True
 
     def remove_unused(self) -> None:
-        """Remove the bundles that nothing names: replaced ones, and those of killed runs."""
+        """Remove the bundles that no record names: replaced ones, and those of killed runs."""
         try:
             names = (name for name in (SUMMARY, CHECKPOINT) if self.holds(name))
             records = str([read_record(self.path / name) for name in names])
@@ -110,7 +123,7 @@ def claim(path: Path, comm: Communicator) -> Iterator[Folder]:
             if comm.rank == 0:
                 _lock(path, exits)
                 remove_drafts(path)
-                exits.callback(Folder(path, comm).remove_unused)  # by then nothing is in use
+                exits.callback(Folder(path, comm).remove_unused)  # with none marked in use
         yield folder
 
 
@@ -129,5 +142,6 @@ def _lock(path: Path, exits: ExitStack) -> None:
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
+    """The error for a folder that cannot be made or written to."""
     cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror or error
     return InputError(f"{path} cannot hold the result: {cause}")

@@ -22,11 +22,13 @@ from dphi_mpi.results.store_bundle import Arrays, Bundle, span_of, write_bundle
 
 _SIGNALS = ("x", "u", "v", "z")
 _SIZE_NAMES = {"node": "nodes", "x": "states", "u": "inputs", "v": "measurements", "z": "channels"}
-# Raising a limit is how a run that hit it goes on. A file's path may change if its matrix does not.
+# The keys that may change on resuming: raising a limit is how a run that reached it goes on.
 _FREE_ON_RESUME = ("algorithm.max_iterations", "solver.max_rounds", "limits.")
 
 
 class _Facts(msgspec.Struct, frozen=True):
+    """What the index of a plant's bundle holds beside the arrays."""
+
     settings: Settings
     sizes: dict[str, int]
     notes: tuple[str, ...]
@@ -34,6 +36,7 @@ class _Facts(msgspec.Struct, frozen=True):
 
 
 def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool = False) -> str:
+    """Write the problem as a new bundle in `root`, and return the bundle's name. Collective."""
     facts = _Facts(part.problem.settings, part.sizes, part.problem.notes, ring)
     span = span_of(part.ids["node"][part.owner == part.rank])
     record = msgspec.structs.asdict(facts) | {"settings": stored_settings(facts.settings)}
@@ -41,6 +44,7 @@ def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool =
 
 
 def _owned(part: LocalProblem) -> Arrays:
+    """The named arrays of this rank's share, in global indices."""
     problem, mine = part.problem, part.owner == part.rank
     index = np.int32 if max(part.sizes.values()) < 2**31 else np.int64
     ids: dict[str, NDArray[Any]] = {kind: values.astype(index) for kind, values in part.ids.items()}
@@ -60,6 +64,8 @@ def _owned(part: LocalProblem) -> Arrays:
 
 
 class StoredPlant:
+    """A stored problem: its settings, sizes and notes, and its matrices on demand."""
+
     def __init__(self, root: Path, name: str) -> None:
         self._bundle = Bundle(root, name)
         facts = typed(self._bundle.facts, _Facts, self._bundle.folder / "index.json")
@@ -99,7 +105,10 @@ class StoredPlant:
         return Problem(self.settings, matrices, node_of, labels, self.notes)
 
     def changes(self, part: LocalProblem) -> list[str]:
-        """How the problem of `part` differs from this one, as far as that rank can see."""
+        """The differences from the problem of `part` that forbid resuming, each in words.
+
+        The matrices are compared only on that rank's nodes.
+        """
         # Both have every key: reading gave its default to each one that was not stored.
         before = dict(_leaves(msgspec.to_builtins(self.settings)))
         now = dict(_leaves(msgspec.to_builtins(part.problem.settings)))
@@ -127,6 +136,7 @@ class StoredPlant:
 
 
 def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Each dotted key with its value. A matrix file counts as one value, whatever its path."""
     for key, value in tree.items():
         if not isinstance(value, dict):
             yield prefix + key, value

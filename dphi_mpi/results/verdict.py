@@ -93,10 +93,12 @@ def _optimality(method: str, lower_bound: float | None) -> list[str]:
 
 
 def _down(value: float, digits: int) -> str:
+    """The value rounded down to this many significant digits."""
     return _rounded(value, Context(digits, ROUND_FLOOR))
 
 
 def _up(value: float, digits: int) -> str:
+    """The value rounded up to this many significant digits."""
     return _rounded(value, Context(digits, ROUND_CEILING))
 
 
