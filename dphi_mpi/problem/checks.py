@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Ints, Sparse, identity, sparse
 from dphi_mpi.problem.combinations import absent_factor, conflicts, factor_conflict
-from dphi_mpi.problem.limits import check_coupling, check_horizon, check_size
+from dphi_mpi.problem.limits import check_coupling, check_horizon
 from dphi_mpi.problem.matrices import (
     is_semidefinite,
     real_array,
@@ -79,7 +79,7 @@ def _node_numbers(given: Any, states: int) -> Ints:
 def checked_problem(
     plant: Dynamics, settings: Settings, given: Mapping[str, Any] | None = None
 ) -> Problem:
-    """Join a plant and its settings, and refuse shapes that do not fit or a size past the limits.
+    """Join a plant and its settings, and refuse matrices that do not fit. `check_size` comes next.
 
     `given` holds, keyed as SHAPES, the weights, H and E that are vectors or matrices.
     """
@@ -100,9 +100,7 @@ def checked_problem(
     for name, weight in weights.items():
         if not is_semidefinite(weight):
             raise InputError(f"{titles[name]} is not positive semidefinite")
-    problem = replace(problem, notes=problem.notes + notes)
-    check_size(problem)
-    return problem
+    return replace(problem, notes=problem.notes + notes)
 
 
 def _setting(settings: Settings, name: str) -> float | MatrixFile:

@@ -46,27 +46,29 @@ def test_patches_agree_with_distances(hops):
 
 def test_dense_plant():
     with pytest.raises(InputError, match=r"limits\.patch: .* 1,200 .* within 1 hop,.*sparser"):
-        checked_problem(actuated(np.ones((600, 600))), settings())
+        check_size(checked_problem(actuated(np.ones((600, 600))), settings()))
 
 
 def test_hub_is_named_and_the_limit_can_be_raised():
     star = sp.coo_array((np.ones(1500), (np.full(1500, 7), np.arange(1500))), (1500, 1500))
     with pytest.raises(InputError, match="node 7 has 3,000"):
-        checked_problem(actuated(star), settings(hops=1))
+        check_size(checked_problem(actuated(star), settings(hops=1)))
     raised = checked_problem(actuated(star), settings(hops=1, limits={"patch": 3000}))
     assert check_size(raised).largest_patch == 3000
 
 
 def test_too_many_hops():
     with pytest.raises(InputError, match=r"within 25 hops.*reduce locality\.hops"):
-        checked_problem(actuated(chain(10_000)), settings(10**9, limits={"patch": 100}))
+        check_size(checked_problem(actuated(chain(10_000)), settings(10**9, limits={"patch": 100})))
 
 
 def test_long_horizon():
     with pytest.raises(InputError, match=r"reduce horizon, or raise limits\.horizon"):
         settings(horizon=10**9)
     with pytest.raises(InputError, match=r"limits\.memory_gb: .*reduce horizon"):
-        checked_problem(tiled_ring(100), settings(horizon=10**9, limits={"horizon": 10**9}))
+        check_size(
+            checked_problem(tiled_ring(100), settings(horizon=10**9, limits={"horizon": 10**9}))
+        )
 
 
 def test_a_sparse_penalty_is_free_until_its_root_is_needed():
