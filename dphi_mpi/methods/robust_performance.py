@@ -19,6 +19,7 @@ from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, totals
 from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
+from dphi_mpi.problem.tolerances import AGREEMENT
 
 _ROUNDS = 40
 _SPENT = 1e-4  # of the gain, given up for a lower H2 cost
@@ -31,7 +32,7 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
     if not (steps.can_prove_margin and steps.structure.cost_per_column):
         return (yield from _with_coupled_columns(steps, gains))
     policy = Policy(steps, with_cost_rows=True)
-    stable = yield from reach_margin(policy, (1 - 1e-6) / gains.size, gains.size)
+    stable = yield from reach_margin(policy, (1 - AGREEMENT) / gains.size, gains.size)
     if isinstance(stable, Ending):
         return stable
     policy.adopt(stable.response.taps.whole())

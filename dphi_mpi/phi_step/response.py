@@ -62,13 +62,17 @@ class Taps:
 
 @dataclass(frozen=True)
 class Response:
+    """A controller's taps, with the cost and the magnitude matrix of the loop that they close."""
+
     taps: Taps
     cost: float
-    magnitude: Floats  # M, on the entries of the step's pattern
+    magnitude: Floats  # M, on the entries of the step's layout
     price: Floats | None = None  # the slope of the H2 cost in the log of each entry's weight
 
 
 class PhiStep(Protocol):
+    """The Φ step: the cheapest achievable taps under a bound on ‖D M D⁻¹‖."""
+
     layout: MagnitudeLayout
 
     def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:

@@ -5,7 +5,7 @@ import pytest
 
 from dphi_mpi.problem.draws import jitter
 from tests.against_central import plants
-from tests.kernels.dense_columns import workshop_of
+from tests.kernels.dense_columns import steps_of
 
 each_step = pytest.mark.parametrize("step", ["consensus", "propagation"])
 each_criterion = pytest.mark.parametrize("criterion", ["nu", "l1", "linf"])
@@ -16,7 +16,7 @@ class Nominal:
 
     def __init__(self, criterion, step=None, seed=0):
         algorithm = {"method": "randomize", "d_step": step, "seed": seed}
-        steps = workshop_of(plants.problem(plants.chain(), criterion, algorithm=algorithm))
+        steps = steps_of(plants.problem(plants.chain(), criterion, algorithm=algorithm))
         self.layout, self.d_step = steps.layout, steps.d_step
         self.start = self.layout.identity()
         self.magnitude = steps.phi_step.solve(self.start, np.inf).magnitude

@@ -19,7 +19,7 @@ def columns_of(problem):
     return LocalColumns(Stacked(distribute(problem, comm)), Chunker(comm, Silent()))
 
 
-def workshop_of(problem):
+def steps_of(problem):
     comm = Communicator()
     return Steps(distribute(problem, comm), comm, Silent(), None)
 
