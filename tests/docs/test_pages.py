@@ -3,6 +3,7 @@
 import re
 import runpy
 import shutil
+import tomllib
 from urllib.parse import unquote
 
 import pytest
@@ -65,3 +66,20 @@ def test_the_pictures_can_be_drawn_again(script, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", [script, tmp_path / "drawn.png"])
     runpy.run_path(str(script))
     assert imread(tmp_path / "drawn.png").shape == imread(script.with_suffix(".png")).shape
+
+
+@each([ROOT / "CONTRIBUTING.md", ROOT / "docs" / "architecture.md"])
+def test_the_source_files_that_a_guide_names_exist(page):
+    named = re.findall(r"`(\w+/[\w/]*(?:\.py|/))`", prose(page))
+    assert named
+    for name in named:
+        assert (ROOT / name).exists() or (ROOT / "dphi_mpi" / name).exists(), name
+
+
+def test_the_architecture_lists_the_packages_in_the_order_of_their_layers():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    layers = [
+        name.strip("()") for name in project["tool"]["importlinter"]["contracts"][0]["layers"]
+    ]
+    first_cells = re.findall(r"(?m)^\| (`[^|]+) \|", prose(ROOT / "docs" / "architecture.md"))
+    assert re.findall(r"\w+", " ".join(first_cells)) == layers[::-1]
