@@ -17,6 +17,7 @@ from dphi_mpi.network.failure import together
 from dphi_mpi.problem.checks import parse_settings
 from dphi_mpi.problem.settings import (
     MATRIX_KEYS,
+    Channels,
     Criterion,
     Feedback,
     Method,
@@ -62,7 +63,7 @@ def synthesize(
     Ew: Weight = 1,
     Ev: Weight = 0,
     blocks: Literal["node"] | None = None,
-    channels: Literal["states", "lines"] = "states",
+    channels: Channels = "states",
     size: float | None = None,
     method: Method = "minimize",
     beta_step: float = 0.05,

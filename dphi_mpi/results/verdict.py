@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
+from dphi_mpi.problem.method_table import MethodEntry
 from dphi_mpi.problem.settings import Uncertainty
 from dphi_mpi.problem.status import Status
 from dphi_mpi.problem.tolerances import AGREEMENT
@@ -43,7 +44,7 @@ def verdict(summary: Summary) -> list[str]:
             "help most there."
         )
     if status in (Status.SOLVED, Status.TARGET_MISSED):
-        sentences += _optimality(settings.algorithm.method, summary.beta_lower_bound)
+        sentences += _caveats(settings.algorithm.entry, summary.beta_lower_bound)
     return sentences
 
 
@@ -52,16 +53,9 @@ def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
         return "The loop is stable for any Δ: its output never comes back to its input."
     margin, criterion = (1 - AGREEMENT) / beta, uncertainty.criterion
     blocks = uncertainty.blocks
-    if uncertainty.channels == "lines":
-        if criterion == "nu":
-            return (
-                "The loop is stable for any errors in the lines' stiffness whose sum over all "
-                f"lines is at most {_down(100 * margin, 3)}%."
-            )
-        if not blocks:
-            return (
-                f"The loop is stable for any error up to {_down(100 * margin, 3)}% on every line."
-            )
+    kind = uncertainty.kind
+    if errors := kind.summed_error if criterion == "nu" else kind.each_error:
+        return f"The loop is stable for {errors.format(percent=_down(100 * margin, 3))}."
     if criterion == "nu":
         parts = "the entries of all nodes' blocks" if blocks else "all channels"
         bound = f"the sum of the gains of {parts} is"
@@ -82,14 +76,10 @@ def _worst_gain(gain: float | None, size: float) -> str:
     )
 
 
-def _optimality(method: str, lower_bound: float | None) -> list[str]:
-    if method == "best-cost":
-        return ["The cost is a local optimum: another scaling may be cheaper at this margin."]
-    if method == "best-margin" and lower_bound is None:
-        return ["With no lower bound, this is only a local search: a better margin may exist."]
-    if method in ("minimize", "randomize"):
-        return ["This method is a local search; `best-margin` looks for the best margin."]
-    return []
+def _caveats(method: MethodEntry, lower_bound: float | None) -> list[str]:
+    """What the method does not promise about its controller."""
+    unproved = method.caveat_without_lower_bound if lower_bound is None else None
+    return [caveat for caveat in (method.caveat, unproved) if caveat]
 
 
 def _down(value: float, digits: int) -> str:
