@@ -18,6 +18,7 @@ from dphi_mpi.problem.checks import parse_settings
 from dphi_mpi.problem.settings import (
     MATRIX_KEYS,
     Channels,
+    ContainmentKind,
     Criterion,
     Feedback,
     Method,
@@ -33,7 +34,7 @@ Weight: TypeAlias = float | Matrix | Mapping[str, Any]
 
 # The keywords that have the name of a config key, by the section of that key.
 SECTIONS = {
-    "locality": ("hops", "speed", "delay"),
+    "locality": ("hops", "speed", "delay", "containment"),
     "performance": ("norm",),
     "uncertainty": ("criterion", "blocks", "channels", "size"),
     "algorithm": (
@@ -53,6 +54,7 @@ def synthesize(
     feedback: Feedback = "state",
     speed: float | None = None,
     delay: float = 0,
+    containment: ContainmentKind = "exact",
     Qx: Weight = 1,
     Qu: Weight = 1,
     Qw: Weight = 1,
@@ -92,6 +94,8 @@ def synthesize(
     Args:
         horizon: the number of taps.
         hops: how far a disturbance may spread, and a node may talk.
+        containment: "exact" makes every disturbance die out within the hops and the horizon.
+            "approximate" lets it go further, which a plant with few actuators needs.
         criterion: "l1" and "linf" bound each channel of Δ, and "nu" bounds their sum.
         Qx, Qu, Qw, Qv: the penalties on x and u, and the variances of w and v.
         Hx, Hu, Ew, Ev: Δ reads z = Hx x + Hu u, and its output q enters as w = Ew q, v = Ev q.

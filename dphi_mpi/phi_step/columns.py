@@ -1,8 +1,6 @@
-"""A rank's columns of Φ: their patches, their reduced models, and operators on their entries."""
+"""The achievable responses of a rank's columns, as models that the kernels can solve."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,72 +8,32 @@ import scipy.sparse as sp
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Columns, Csr, Models
 from dphi_mpi.kernels.reduction import UNDECIDED, UNREACHABLE, reduce_patches
-from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.phi_step.chunker import Chunker
+from dphi_mpi.phi_step.entries import PatchEntries, positive
 from dphi_mpi.phi_step.response import first_refusal
 from dphi_mpi.phi_step.stacked import Stacked
 from dphi_mpi.problem.arrays import (
     Bools,
     Floats,
     Ints,
-    Sparse,
     is_diagonal,
-    offsets,
-    ranges,
     sparse,
 )
-from dphi_mpi.problem.hops import hop_counts
 from dphi_mpi.problem.refusal import Cause, Refusal
 
 
-@dataclass(frozen=True)
-class Outputs:
-    """The entries of a product left · Φ that can be non-zero, column by column."""
+class LocalColumns(PatchEntries):
+    """A rank's columns of Φ under exact containment, with their constraints eliminated.
 
-    operator: Csr  # output rows × entries
-    start: Ints  # (columns + 1,)
-    row: Ints  # each output's row of `left`
-
-    @property
-    def column(self) -> Ints:
-        """Each output's column. It is built on each use, to save memory: keep it out of loops."""
-        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
-
-    def matrix(self, entries: int) -> Sparse:
-        """The operator as a scipy matrix, for a rank with so many entries of Φ."""
-        start, index, value = self.operator
-        return sp.csr_array((value, index, start), (len(self.row), entries))
-
-    def select(self, rows: Ints, weight: Floats) -> Outputs:
-        """Some of the rows, in column order, each times a weight."""
-        start, index, value = self.operator
-        kept, counts = ranges(start[rows], start[rows + 1]), start[rows + 1] - start[rows]
-        operator = Csr(offsets(counts), index[kept], value[kept] * np.repeat(weight, counts))
-        return Outputs(operator, np.searchsorted(rows, self.start), self.row[rows])
-
-
-class LocalColumns:
-    """The columns of Φ that a rank owns: its disturbances, then its noises.
-
-    index        each column's place in `stacked.columns`
-    start        column k has entries start[k] : start[k + 1]
-    signal       each entry's row of Φ
     always_zero  whether an entry is zero in every achievable column
     data         all of this in the form that the kernels read
     unreachable  a refusal, if some column has no local response; the same on all ranks
     """
 
     def __init__(self, stacked: Stacked, chunker: Chunker) -> None:
-        self.stacked, self.chunker, self.comm = stacked, chunker, chunker.comm
-        self.tap_count = stacked.settings.horizon + 1
-        self.index = np.flatnonzero(stacked.columns.owner == self.comm.rank)
-        self.count = len(self.index)
+        super().__init__(stacked, chunker)
         self.variance: Floats = stacked.variance.diagonal()[self.index]
-        nodes, patch = np.unique(stacked.columns.node[self.index], return_inverse=True)
-        patches = _patches(stacked, nodes)
-        members = ranges(patches.start[patch], patches.start[patch + 1])
-        self.start = offsets(np.diff(patches.start)[patch])
-        self.signal: Ints = patches.index[members]  # each entry's row of Φ
+        patches, patch, members = self._lay_out()
         self._penalty, self._real_terms = self._definite_penalty()
         self._model(patches, patch, members)
         # Each entry's distance in hops. Only `forbid` needs it, under output feedback.
@@ -100,15 +58,6 @@ class LocalColumns:
         patches = Csr(self.start, self.signal, self._distance)
         self._model(patches, np.arange(self.count), np.arange(len(self.signal)))
 
-    @property
-    def entry_column(self) -> Ints:
-        """Each entry's column. It is built on each use, to save memory: keep it out of loops."""
-        return np.repeat(np.arange(self.count), np.diff(self.start))
-
-    def label(self, column: int) -> int:
-        """The number by which the user knows a column's node."""
-        return self.stacked.label(self.stacked.columns.node[self.index[column]])
-
     def costs(self, taps: Floats) -> Floats:
         """Each column's H2 cost at unit variance."""
         start, index, value = self._penalty
@@ -121,22 +70,6 @@ class LocalColumns:
     def exact_costs(self) -> bool:
         """Whether the solvers' costs are the true ones: no zero penalty had to be raised."""
         return self._real_terms is None
-
-    def outputs(self, left: Sparse) -> Outputs:
-        """The entries of left · Φ in the rank's columns, as an operator on those of Φ."""
-        by_signal = sparse(left.T)
-        first, last = by_signal.indptr[self.signal], by_signal.indptr[self.signal + 1]
-        terms, entry = ranges(first, last), np.repeat(np.arange(len(self.signal)), last - first)
-        height = max(left.shape[0], 1)
-        keys = self.entry_column[entry] * height + by_signal.indices[terms]
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-        group_starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        column, row = np.divmod(keys[group_starts], height)
-        operator = Csr(
-            np.append(group_starts, len(keys)), entry[order], by_signal.data[terms[order]]
-        )
-        return Outputs(operator, offsets(np.bincount(column, minlength=self.count)), row)
 
     def batches(self, listed: Ints, extra: Ints | None = None) -> Ints:
         """Positions in `listed`, as (batches, WIDTH), for the kernels to solve side by side.
@@ -182,24 +115,6 @@ def column_sums(start: Ints, values: Floats) -> Floats:
     sums, filled = np.zeros(len(start) - 1), np.diff(start) > 0
     sums[filled] = np.add.reduceat(values, start[:-1][filled])
     return sums
-
-
-def positive(comm: Communicator, weights: Floats) -> Floats:
-    """Weights with each zero raised to a tiny share of the least other one. Collective."""
-    least = comm.min(weights[weights > 0].min(initial=np.inf))
-    return np.where(weights > 0, weights, 1e-10 * least if least < np.inf else 1.0)
-
-
-def _patches(stacked: Stacked, nodes: Ints) -> Csr:
-    """For each node, the rows of Φ that its last tap may use, and how many hops away they are."""
-    settings, graph = stacked.settings, stacked.part.problem.graph
-    near = hop_counts(graph, nodes, settings.locality.reach(settings.horizon))
-    signals = len(stacked.rows.node)
-    where = (stacked.rows.node, np.arange(signals))
-    seen = near @ sp.csr_array((np.ones(signals), where), (graph.shape[0], signals))
-    seen.sort_indices()
-    seen.data -= 1
-    return Csr.of(seen)
 
 
 def _reduce(stacked: Stacked, patches: Csr, chunker: Chunker) -> tuple[Models, Ints, Ints]:

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from dphi_mpi.kernels.splitting import Copies
 from dphi_mpi.network.halo import Halo
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.phi_step.stacked import Space
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, offsets, ranges

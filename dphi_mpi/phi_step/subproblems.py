@@ -12,7 +12,8 @@ from dphi_mpi.kernels.bounded import ColumnSolutions, magnitudes
 from dphi_mpi.phi_step.backends.base import REFUTED, Backend, ColumnBatch
 from dphi_mpi.phi_step.backends.kernel import KernelBackend
 from dphi_mpi.phi_step.certificate import prove
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.phi_step.response import first_refusal
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, ranges, totals
 from dphi_mpi.problem.refusal import Cause, Refusal

@@ -38,6 +38,21 @@ class Certificate:
 
 
 @dataclass(frozen=True)
+class Windows:
+    """This rank's share of the proof under approximate containment: how far to follow each impulse.
+
+    docs/approximate.md defines the impulses, their numbering and the rule that these figures set.
+    Under full control they refer to the transposed problem.
+    """
+
+    node: Ints  # the global index of each impulse's node, which this rank owns
+    impulse: Ints  # ascending
+    weight: Floats  # of an internal signal; 0 for the other impulses
+    threshold: Floats
+    steps: Ints
+
+
+@dataclass(frozen=True)
 class Design:
     """A controller and its scaling. The figures are global; the arrays are this rank's."""
 
@@ -48,6 +63,13 @@ class Design:
     worst_gain: float | None = None
     beta_lower_bound: float | None = None
     certificate: Certificate | None = None
+    # The rest is set only under approximate containment.
+    windows: Windows | None = None
+    beta_range: tuple[float, float] | None = None  # holds the true loop's β at this scaling
+    cost_range: tuple[float, float] | None = None  # holds its cost
+    observer: Callable[[], Iterable[Piece]] | None = None
+    """Under output feedback, the observer's owned rows, laid out as under full control. `pieces`
+    is then the state feedback that acts on its estimate."""
 
 
 class Step(NamedTuple):

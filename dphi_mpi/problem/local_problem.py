@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class LocalProblem:
             for name, (rows, columns) in ((name, tuple(kinds)) for name, kinds in SHAPES.items())
         }
         node_of = {kind: local[nodes[ids[kind]]] for kind, nodes in whole.node_of.items()}
-        problem = Problem(whole.settings, matrices, node_of, whole.labels[window], whole.notes)
+        problem = replace(whole, matrices=matrices, node_of=node_of, labels=whole.labels[window])
         return cls(problem, ids, sizes, owner[window], rank)
 
     def owners(self, kind: str) -> Ints:

@@ -45,6 +45,9 @@ class Problem:
     node_of: dict[str, Ints]  # the node of each x, u, v and z
     labels: Ints  # per node
     notes: tuple[str, ...] = ()
+    truncation: float = 0.0
+    """If [A B] is a sparse cut of a dense exact hold, a bound on every row sum and every column
+    sum of the magnitudes that were left out."""
 
     @classmethod
     def build(

@@ -43,7 +43,8 @@ def rooted_weights(problem: Problem) -> tuple[str, ...]:
     """
     settings = problem.settings
     used = {"Q" + signal for block in settings.blocks for signal in block}
-    if settings.performance.norm == "h2" and settings.uncertainty.size is None:
+    plain_h2 = settings.performance.norm == "h2" and settings.uncertainty.size is None
+    if plain_h2 and not settings.approximate:
         penalties = {"Qw", "Qv"} if settings.feedback == "full-control" else {"Qx", "Qu"}
         if all(is_diagonal(problem.matrices[name]) for name in used - penalties):
             used -= penalties

@@ -14,6 +14,7 @@ Positive: TypeAlias = Annotated[float, Meta(gt=0)]
 Count: TypeAlias = Annotated[int, Meta(ge=1)]
 Feedback: TypeAlias = Literal["state", "full-control", "output"]
 Criterion: TypeAlias = Literal["nu", "l1", "linf"]
+ContainmentKind: TypeAlias = Literal["exact", "approximate"]
 Norm: TypeAlias = Literal["h2", "l1", "linf", "max"]
 if TYPE_CHECKING:  # a type checker cannot read the choices from a table
     Method: TypeAlias = str
@@ -55,6 +56,7 @@ class Locality(Section, frozen=True):
     hops: Annotated[int, Meta(ge=0)]
     speed: Positive | None = None
     delay: Annotated[float, Meta(ge=0)] = 0
+    containment: ContainmentKind = "exact"
 
     def reach(self, tap: int) -> int:
         """How many hops a tap may span: ⌊speed · max(0, tap − delay)⌋, and at most `hops`."""
@@ -146,6 +148,11 @@ class Settings(Section, frozen=True, kw_only=True):
     algorithm: Algorithm = field(default_factory=Algorithm)
     solver: Solver = field(default_factory=Solver)
     limits: Limits = field(default_factory=Limits)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether a response may go past the hops and the horizon."""
+        return self.locality.containment == "approximate"
 
     @property
     def blocks(self) -> tuple[str, ...]:

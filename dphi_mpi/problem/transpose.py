@@ -4,11 +4,12 @@ feedback.
 
 from __future__ import annotations
 
+import dataclasses
+
 from msgspec.structs import replace
 
 from dphi_mpi.problem.arrays import sparse
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.model import Problem
 
 _PAIRS = [("A", "A"), ("B", "C"), ("Qx", "Qw"), ("Qu", "Qv"), ("Hx", "Ew"), ("Hu", "Ev")]
 _PAIRS += [("u", "v"), ("l1", "linf"), ("state", "full-control")]
@@ -33,7 +34,7 @@ def transpose(part: LocalProblem) -> LocalProblem:
     matrices = {dual(name): sparse(matrix.T) for name, matrix in problem.matrices.items()}
     node_of = {dual(kind): nodes for kind, nodes in problem.node_of.items()}
     return LocalProblem(
-        Problem(settings, matrices, node_of, problem.labels, problem.notes),
+        dataclasses.replace(problem, settings=settings, matrices=matrices, node_of=node_of),
         {dual(kind): ids for kind, ids in part.ids.items()},
         {dual(kind): size for kind, size in part.sizes.items()},
         part.owner,

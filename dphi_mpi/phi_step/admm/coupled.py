@@ -13,7 +13,8 @@ from dphi_mpi.phi_step.admm.refutation import Refuter
 from dphi_mpi.phi_step.admm.splitting import Splitting
 from dphi_mpi.phi_step.admm.terms import Balls, Level, RowAchievability, Squares, Term
 from dphi_mpi.phi_step.backends.base import Backend
-from dphi_mpi.phi_step.columns import LocalColumns, positive
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import positive
 from dphi_mpi.phi_step.product import Product
 from dphi_mpi.phi_step.response import Response, Taps, first_refusal
 from dphi_mpi.phi_step.stacked import Stacked

@@ -16,7 +16,8 @@ import numpy as np
 from dphi_mpi.kernels.splitting import add_linear_term, disagreement, reflect
 from dphi_mpi.phi_step.admm.terms import Term
 from dphi_mpi.phi_step.backends.base import Projector
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.problem.arrays import Floats, offsets
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from dphi_mpi.kernels.bounded import ColumnSolutions
 from dphi_mpi.kernels.layout import GroupLimits
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, offsets
 
 # In `ColumnSolutions.steps`: a library proved that the user's own constraints cannot be met.

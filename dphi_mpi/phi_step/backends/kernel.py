@@ -5,24 +5,19 @@ from __future__ import annotations
 import numpy as np
 
 from dphi_mpi.kernels.bounded import ColumnSolutions, solve_batches
-from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.projector import Plan, factorise_batches, plan_batches, project_batches
 from dphi_mpi.phi_step.backends.base import ColumnBatch
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
+from dphi_mpi.phi_step.pool import aligned_pool
 from dphi_mpi.problem.arrays import Floats, Ints
-
-
-def _pool(size: int) -> Floats:
-    """Memory that starts on a 64-byte boundary, so that no vector load spans two cache blocks."""
-    memory = np.empty(size + WIDTH)
-    return memory[-memory.ctypes.data % (8 * WIDTH) // 8 :][:size]
 
 
 class KernelBackend:
     """The `Backend` that solves WIDTH columns at a time with `kernels.bounded`."""
 
     def __init__(self, columns: LocalColumns) -> None:
-        self._columns, self._pool = columns, _pool(0)
+        self._columns, self._pool = columns, aligned_pool(0)
 
     def solve(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
         """Fill in `solutions` at the positions `which` of the batch. Collective."""
@@ -36,7 +31,7 @@ class KernelBackend:
             while len(left):
                 done, needed = solve_batches(*problem, left, tolerance, self._pool, solutions)
                 if needed:
-                    self._pool = _pool(needed + needed // 4)
+                    self._pool = aligned_pool(needed + needed // 4)
                 left = left[done:]
 
     def projector(self, outputs: Outputs) -> KernelProjector:
@@ -51,9 +46,9 @@ class KernelProjector:
         self._data, self._operator, self._packed = columns.data, outputs.operator, False
         members = listed[columns.batches(listed)]
         shape, kind = (np.zeros((len(members), size), np.int64) for size in (8, columns.tap_count))
-        plan = Plan(members, outputs.start, shape, kind, _pool(0), _pool(0))
+        plan = Plan(members, outputs.start, shape, kind, aligned_pool(0), aligned_pool(0))
         kept, spare = plan_batches(self._data, plan)
-        self._plan = plan._replace(kept=_pool(kept), spare=_pool(spare))
+        self._plan = plan._replace(kept=aligned_pool(kept), spare=aligned_pool(spare))
 
     def factorise(self, scale: Floats, weight: Floats) -> None:
         """Set the quadratic part: `scale` per column, and `weight` as (output rows, T + 1)."""

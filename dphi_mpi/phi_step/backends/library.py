@@ -11,7 +11,8 @@ from dphi_mpi.kernels.bounded import ColumnSolutions
 from dphi_mpi.phi_step.backends.base import REFUTED, ColumnBatch
 from dphi_mpi.phi_step.backends.program import ColumnProgram, Solution
 from dphi_mpi.phi_step.backends.subspace import Subspace
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse
 
 

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dphi_mpi.kernels.layout import Csr
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, identity, offsets, ranges, sparse
 
 

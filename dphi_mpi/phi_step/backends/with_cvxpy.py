@@ -17,7 +17,8 @@ from dphi_mpi.phi_step.backends.extension import Extension, additions, describe
 from dphi_mpi.phi_step.backends.library import LibraryBackend, Refuted
 from dphi_mpi.phi_step.backends.program import ColumnProgram, Solution
 from dphi_mpi.phi_step.backends.subspace import Subspace
-from dphi_mpi.phi_step.columns import LocalColumns, Outputs
+from dphi_mpi.phi_step.columns import LocalColumns
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.status import InputError
 

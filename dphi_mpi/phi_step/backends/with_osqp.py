@@ -20,7 +20,7 @@ from dphi_mpi.phi_step.backends.condensed import CondensedColumn
 from dphi_mpi.phi_step.backends.library import LibraryBackend
 from dphi_mpi.phi_step.backends.program import ColumnProgram, Solution
 from dphi_mpi.phi_step.backends.subspace import Subspace
-from dphi_mpi.phi_step.columns import Outputs
+from dphi_mpi.phi_step.entries import Outputs
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.tolerances import MAX_COST_GAP
 
