@@ -123,11 +123,16 @@ class Plant:
         *,
         time_step: float = 0.2,
         damping: float = 1.0,
+        actuators: str = "all",
         limits: Mapping[str, float] | None = None,
     ) -> Self:
-        """The linearised swing equations of a MATPOWER case: angle and frequency at each bus."""
+        """The linearised swing equations of a MATPOWER case: angle and frequency at each bus.
+
+        `actuators` is "all" for an input at every bus, or "generators" for one at each bus with a
+        generator in service.
+        """
         plant, kind = cls._chosen(
-            "matpower", file=_found(file), time_step=time_step, damping=damping
+            "matpower", file=_found(file), time_step=time_step, damping=damping, actuators=actuators
         )
         plant._built = kind.read(parse(limits or {}, Limits), measured=True)
         return plant

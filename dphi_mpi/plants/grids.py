@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,24 +15,33 @@ from dphi_mpi.problem.parsing import located
 from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
 
+Actuators: TypeAlias = Literal["all", "generators"]
+
 _ISOLATED = 4  # MATPOWER's bus type NONE
 
 
 def read_matpower(
-    path: Path, time_step: float = 0.2, damping: float = 1.0, *, limits: Limits | None = None
+    path: Path,
+    time_step: float = 0.2,
+    damping: float = 1.0,
+    *,
+    actuators: Actuators = "all",
+    limits: Limits | None = None,
 ) -> Dynamics:
     """The swing equations of the grid in a MATPOWER case, with one node per bus.
 
-    Bus k of its table has the states 2k (angle θ) and 2k + 1 (frequency ω), and input k. Each line
-    has the stiffness 1/|x|, where x is its reactance.
+    Bus k of its table has the states 2k (angle θ) and 2k + 1 (frequency ω). Each line has the
+    stiffness 1/|x|, where x is its reactance. `actuators` says which buses have an input: all, or
+    those with a generator in service. The inputs are in the order of the bus table.
     """
     with located(path):
-        buses, branches = read_case(path, limits or Limits())
+        names = ["bus", "branch", "gen"] if actuators == "generators" else ["bus", "branch"]
+        tables = read_case(path, limits or Limits(), names)
+        buses, branches = tables["bus"], tables["branch"]
         numbers = _bus_numbers(buses)
-        ends = _branch_ends(branches, numbers)
-        _, _, reactance, status = branches.values.T
-        for row in np.flatnonzero(~np.isfinite(status))[:1]:
-            raise InputError(f"{branches.where(row)}: the status is {status[row]}, not 0 or 1")
+        ends = _bus_rows(branches, 2, numbers)
+        reactance, status = branches.values[:, 2], _status(branches)
+        actuated = _generator_buses(tables["gen"], numbers) if "gen" in tables else slice(None)
         # As in MATPOWER itself, a bus of the isolated type takes its branches out of service.
         in_service = (status != 0) & (buses.values[:, 1] != _ISOLATED)[ends].all(axis=1)
         usable = (abs(reactance) > 1e-100) & (abs(reactance) < 1e100)
@@ -54,6 +64,7 @@ def read_matpower(
         listed = ", ".join(map(str, alone[:8])) + ", …" * (len(alone) > 8)
         notes.append(f"Buses with no branch in service, each kept as a node on its own: {listed}.")
     states = 2 * len(numbers)
+    b = sparse(b[:, actuated])
     return Dynamics(a, b, identity(states), np.arange(states) // 2, numbers, lines, tuple(notes))
 
 
@@ -70,14 +81,28 @@ def _bus_numbers(buses: Table) -> Ints:
     return numbers.astype(np.int64)
 
 
-def _branch_ends(branches: Table, numbers: Ints) -> Ints:
-    """The row in the bus table of each branch's two buses."""
-    named, order = branches.values[:, :2], numbers.argsort()
+def _status(table: Table) -> Floats:
+    """The status of each branch or generator, checked to be a number."""
+    status = table.values[:, -1]
+    for row in np.flatnonzero(~np.isfinite(status))[:1]:
+        raise InputError(f"{table.where(row)}: the status is {status[row]}, not 0 or 1")
+    return status
+
+
+def _generator_buses(generators: Table, numbers: Ints) -> Ints:
+    """The rows in the bus table of the buses with a generator in service, ascending."""
+    rows = np.unique(_bus_rows(generators, 1, numbers)[_status(generators) > 0])
+    if len(rows) == 0:
+        raise InputError("no generator is in service, so `actuators: generators` leaves no input")
+    return rows
+
+
+def _bus_rows(table: Table, columns: int, numbers: Ints) -> Ints:
+    """The row in the bus table of each bus that the first `columns` columns of a table name."""
+    named, order = table.values[:, :columns], numbers.argsort()
     ends = order[np.searchsorted(numbers[order], named).clip(max=len(numbers) - 1)]
     for row, side in np.argwhere(numbers[ends] != named)[:1]:
-        raise InputError(
-            f"{branches.where(row)}: bus {named[row, side]:.15g} is not in the bus table"
-        )
+        raise InputError(f"{table.where(row)}: bus {named[row, side]:.15g} is not in the bus table")
     return ends
 
 

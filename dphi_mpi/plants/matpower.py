@@ -1,4 +1,4 @@
-"""The bus and branch tables of a MATPOWER case. A `.m` file is read as text, never run."""
+"""The bus, branch and gen tables of a MATPOWER case. A `.m` file is read as text, never run."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from dphi_mpi.problem.status import InputError
 _COLUMNS = {
     "bus": {"BUS_I": 1, "BUS_TYPE": 2},
     "branch": {"F_BUS": 1, "T_BUS": 2, "BR_X": 4, "BR_STATUS": 11},
+    "gen": {"GEN_BUS": 1, "GEN_STATUS": 8},
 }
 _CONTINUED = "\v"  # stands for a line end after `...`, so that lines can still be counted
 _TYPOGRAPHY = str.maketrans({"−": "-", "\xa0": " ", _CONTINUED: " "})
@@ -31,7 +32,7 @@ _RESCALING = re.compile(r"[*/]\s*(\([\w\s^*/.]*\)|[\w.]+)")
 
 @dataclass(frozen=True)
 class Table:
-    """The bus or the branch table of a case, cut to the columns that the model reads."""
+    """One table of a case, cut to the columns that the model reads."""
 
     name: str
     values: Floats  # (rows, the columns of _COLUMNS)
@@ -43,13 +44,13 @@ class Table:
         return place if self.lines is None else f"line {self.lines[row]} ({place})"
 
 
-def read_case(path: Path, limits: Limits) -> tuple[Table, Table]:
-    """The buses' numbers and types, and the branches' ends, reactances and statuses."""
+def read_case(path: Path, limits: Limits, names: list[str]) -> dict[str, Table]:
+    """The named tables of a case: any of `bus`, `branch` and `gen`."""
     if path.suffix.lower() == ".mat":
         archive = Archive(path, limits)
-        return _stored_table(archive, "bus"), _stored_table(archive, "branch")
+        return {name: _stored_table(archive, name) for name in names}
     code = _code(read_data_text(path, limits))
-    return _written_table(code, "bus"), _written_table(code, "branch")
+    return {name: _written_table(code, name) for name in names}
 
 
 def _stored_table(archive: Archive, name: str) -> Table:

@@ -14,7 +14,7 @@ from msgspec import Meta, field
 
 from dphi_mpi.plants.archives import Archive
 from dphi_mpi.plants.files import read_plant
-from dphi_mpi.plants.grids import read_matpower
+from dphi_mpi.plants.grids import Actuators, read_matpower
 from dphi_mpi.plants.rings import generated_ring, ring, tiled_ring
 from dphi_mpi.problem.limits import check_ring_size
 from dphi_mpi.problem.model import Dynamics, GeneratedRing
@@ -110,9 +110,12 @@ class Matpower(PlantKind, frozen=True):
     file: str
     time_step: Size = 0.2
     damping: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
+    actuators: Actuators = "all"
 
     def read(self, limits: Limits, measured: bool) -> Dynamics:
-        return read_matpower(Path(self.file), self.time_step, self.damping, limits=limits)
+        return read_matpower(
+            Path(self.file), self.time_step, self.damping, actuators=self.actuators, limits=limits
+        )
 
 
 class PlantChoice(Section, frozen=True, omit_defaults=True):

@@ -141,3 +141,34 @@ def test_mat_case(tmp_path, struct):
     case = {"version": "2", "bus": np.array([[30, 3], [7, 1], [12, 1]], np.uint8), "branch": branch}
     scipy.io.savemat(tmp_path / "case.mat", {struct: case} if struct else case)
     assert read_matpower(tmp_path / "case.mat").a.toarray() == pytest.approx(swing(COUPLING))
+
+
+GENERATORS = """mpc.gen = [
+    12 0 0 0 0 1 100 1;
+    7 0 0 0 0 1 100 -1;
+    30 0 0 0 0 1 100 1;
+    12 0 0 0 0 1 100 1;
+];
+"""
+
+
+def test_inputs_at_the_generators_in_service_follow_the_bus_table(read):
+    grid = read(CASE + GENERATORS, actuators="generators")
+    assert (grid.b.toarray() == np.eye(6)[:, [1, 5]]).all()
+    assert grid.a.toarray() == pytest.approx(swing(COUPLING))
+
+
+@pytest.mark.parametrize(
+    ("generators", "cause"),
+    [
+        ("", "there is no table `mpc.gen"),
+        ("mpc.gen = [];", "no generator is in service"),
+        (GENERATORS.replace("100 1;", "100 0;"), "no generator is in service"),
+        (GENERATORS.replace("30 0", "31 0"), "line 19 .* bus 31 is not in the bus table"),
+        (GENERATORS.replace("-1", "NaN"), "line 18 .* the status is nan"),
+    ],
+)
+def test_the_gen_table_matters_only_for_inputs_at_the_generators(read, generators, cause):
+    assert read(CASE + generators).b.shape == (6, 3)
+    with pytest.raises(InputError, match=cause):
+        read(CASE + generators, actuators="generators")
