@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from dphi_mpi.api.controller import Controller
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import PathLike
-from dphi_mpi.containment.taps import KIND, Entries, block_taps
+from dphi_mpi.containment.taps import Entries, block_taps, signal_kinds
 from dphi_mpi.control.scenario import Delta, Disturbance, Scenario
 from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.control.trajectory import Trajectory, gathered, record
@@ -29,6 +29,8 @@ from dphi_mpi.results.store import read_share, save_result
 from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 
+Block: TypeAlias = Literal["xw", "uw", "xv", "uv", "observer_xw", "observer_xv"]
+
 
 class Result:
     """What `synthesize` or `load` returns. The figures are None where there is no controller.
@@ -40,6 +42,8 @@ class Result:
         status, message: how the run ended, and why.
         beta, margin: the loop is stable for every Δ smaller than margin = 1 / beta.
         cost: in the norm that was asked for.
+        beta_range, cost_range: under approximate containment, the proved ranges of the true
+            closed loop's β and cost. `beta` is the upper end of the first. Otherwise None.
         history: β and cost after each iteration.
         beta_lower_bound: a proved bound on the β of any controller, if the method gives one.
         worst_gain: the gain under any Δ within `size`, if that was given and the gain is bounded.
@@ -56,6 +60,8 @@ class Result:
         self.beta: float | None = summary.beta
         self.margin: float | None = math.inf if self.beta == 0 else summary.margin
         self.cost: float | None = summary.cost
+        self.beta_range: tuple[float, float] | None = summary.beta_range
+        self.cost_range: tuple[float, float] | None = summary.cost_range
         self.history = summary.steps()
         self.beta_lower_bound: float | None = summary.beta_lower_bound
         self.worst_gain: float | None = summary.worst_gain
@@ -72,11 +78,17 @@ class Result:
         with all_or_none(comm):
             return Controller(self._part, design, self._neighbourhood, self.taps)
 
-    def taps(self, block: Literal["xw", "uw", "xv", "uv"], *, local: bool = False) -> list[Sparse]:
+    def taps(self, block: Block, *, local: bool = False) -> list[Sparse]:
         """Taps 0 to T of one block of Φ, as sparse matrices: `taps("uw")[p]` is Φuw(p).
 
+        Under exact containment the taps are the closed-loop response. Under approximate
+        containment they define the controller, but are not the response: `simulate` shows that.
+        Output feedback then has the blocks "xw" and "uw" of a state feedback, and "observer_xw"
+        and "observer_xv" of its observer.
+
         Every rank gets the whole block. With `local` a rank gets only its own columns (rows
-        under full control) in matrices of the same shape, and need not wait for the others.
+        under full control and of an observer) in matrices of the same shape, and need not wait
+        for the others.
 
         >>> import dphi_mpi as dphi
         >>> plant = dphi.Plant([[0.5, 0], [1, 2]], [[1, 0], [0, 1]])
@@ -87,12 +99,11 @@ class Result:
         """
         comm = Communicator() if local else joined(f"Result.taps({block!r})")
         part, design, settings = self._part, self._found(), self._part.problem.settings
-        if block not in settings.blocks:
+        if block not in (stored := settings.stored_blocks):
             raise InputError(
-                f"block: feedback {settings.feedback!r} has {', '.join(settings.blocks)},"
-                f" not {block!r}"
+                f"block: feedback {settings.feedback!r} has {', '.join(stored)}, not {block!r}"
             )
-        rows, columns = (KIND[signal] for signal in block)
+        rows, columns = signal_kinds(block)
         row, column, taps = block_taps(part, design, block)
         shares = comm.gather(Entries(part.ids[rows][row], part.ids[columns][column], taps))
         whole = Entries.joined(shares, settings.horizon + 1)
@@ -178,6 +189,9 @@ def in_memory(design: Design | None) -> Design | None:
     if design is None:
         return None
     pieces = list(design.pieces())
+    if design.observer is not None:
+        observer = list(design.observer())
+        design = replace(design, observer=lambda: observer)
     return replace(design, pieces=lambda: pieces)
 
 

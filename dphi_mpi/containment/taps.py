@@ -2,6 +2,7 @@
 
 Φ maps the disturbance w and the sensor noise v to the state x and the input u. Its blocks are
 named by output and then input: "xw", "uw", "xv" and "uv". Tap p is the coefficient of z⁻ᵖ.
+The blocks of an observer are "observer_xw" and "observer_xv".
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, sparse
 from dphi_mpi.problem.design import Design, Piece
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.settings import OBSERVER
 
 KIND = {"x": "x", "w": "x", "u": "u", "v": "v"}  # the index set of each signal of Φ
 
@@ -49,12 +51,25 @@ class Entries(NamedTuple):
         return Entries(keys // width, keys % width, merge @ self.taps)
 
 
+def signal_kinds(block: str) -> tuple[str, str]:
+    """The index sets of a block's rows and columns."""
+    return KIND[block[-2]], KIND[block[-1]]
+
+
+def pieces_with(design: Design, block: str) -> Iterable[Piece]:
+    """The pieces that hold a block: those of the observer, or else those of Φ."""
+    if not block.startswith(OBSERVER):
+        return design.pieces()
+    assert design.observer is not None
+    return design.observer()
+
+
 def select_block(piece: Piece, block: str, states: int) -> Entries:
     """The entries of a piece that lie in one block, in that block's global indices.
 
     `states` is the number of states of the whole plant, which is where Φ's blocks meet.
     """
-    lower, right = block[0] == "u", block[1] == "v"
+    lower, right = block[-2] == "u", block[-1] == "v"
     inside = ((piece.row >= states) == lower) & ((piece.column >= states) == right)
     row, column, taps = Entries(*piece).where(inside)
     return Entries(row - states * lower, column - states * right, taps)
@@ -63,11 +78,12 @@ def select_block(piece: Piece, block: str, states: int) -> Entries:
 def block_entries(part: LocalProblem, piece: Piece, block: str) -> Entries:
     """The entries of a piece that lie in one block, in the local indices of `part`."""
     row, column, taps = select_block(piece, block, part.sizes["x"])
-    rows, columns = (part.ids[KIND[signal]] for signal in block)
+    rows, columns = (part.ids[kind] for kind in signal_kinds(block))
     return Entries(np.searchsorted(rows, row), np.searchsorted(columns, column), taps)
 
 
 def block_taps(part: LocalProblem, design: Design, block: str) -> Entries:
     """All of this rank's entries of one block, in the local indices of `part`."""
     lags = part.problem.settings.horizon + 1
-    return Entries.joined((block_entries(part, piece, block) for piece in design.pieces()), lags)
+    pieces = pieces_with(design, block)
+    return Entries.joined((block_entries(part, piece, block) for piece in pieces), lags)

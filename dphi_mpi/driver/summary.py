@@ -60,6 +60,8 @@ def summarize(
         beta=design.beta if design else None,
         margin=1 / design.beta if design and design.beta else None,
         cost=design.cost if design else None,
+        beta_range=design.beta_range if design else None,
+        cost_range=design.cost_range if design else None,
         iterations=len(outcome.history),
         beta_lower_bound=design.beta_lower_bound if design else None,
         worst_gain=design.worst_gain if design else None,

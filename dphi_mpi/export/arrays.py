@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dphi_mpi.containment.taps import Entries, select_block
+from dphi_mpi.containment.taps import Entries, pieces_with, select_block
 from dphi_mpi.problem.arrays import Ints
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.model import Problem
@@ -19,7 +19,7 @@ def block_pieces(problem: Problem, design: Design, block: str) -> Iterator[Entri
     The first piece is empty, so that even a design without entries can be concatenated.
     """
     yield Entries.joined([], problem.settings.horizon + 1)
-    for piece in design.pieces():
+    for piece in pieces_with(design, block):
         yield select_block(piece, block, len(problem.node_of["x"]))
 
 
@@ -30,6 +30,12 @@ def block_indices(problem: Problem, design: Design, block: str) -> tuple[Ints, I
     return np.concatenate(rows), np.concatenate(columns)
 
 
-def figures(design: Design) -> dict[str, Any]:
-    """The diagonal of the scaling D, β and the cost, under their exported names."""
-    return {"d": design.scaling, "beta": design.beta, "cost": design.cost}
+def figures(problem: Problem, design: Design) -> dict[str, Any]:
+    """The diagonal of the scaling D, β, the cost and the containment, under their exported names.
+
+    `approximate` is a number, 0 or 1, so that every exported array is numeric.
+    """
+    found = {"d": design.scaling, "beta": design.beta, "cost": design.cost}
+    found["approximate"] = float(problem.settings.approximate)
+    ranges = {"beta_range": design.beta_range, "cost_range": design.cost_range}
+    return found | {name: np.array(ends) for name, ends in ranges.items() if ends is not None}

@@ -20,8 +20,8 @@ def write(file: BinaryIO, problem: Problem, design: Design) -> None:
     """Write the plant as sparse matrices, and the design with indices that count from 1."""
     from scipy.io import savemat
 
-    arrays = figures(design) | {name: problem.matrices[name].tocsc() for name in "ABC"}
-    for block in problem.settings.blocks:
+    arrays = figures(problem, design) | {name: problem.matrices[name].tocsc() for name in "ABC"}
+    for block in problem.settings.stored_blocks:
         row, column = block_indices(problem, design, block)
         if 8 * len(row) * (problem.settings.horizon + 1) > _MAT_BYTES:
             raise InputError(f"{block}_taps is over the 2 GB of a .mat variable; export to .npz")

@@ -15,14 +15,14 @@ from dphi_mpi.problem.model import Problem
 
 def write(file: BinaryIO, problem: Problem, design: Design) -> None:
     """Write the plant and the design. The taps go a piece at a time, and need not fit in memory."""
-    arrays = figures(design)
+    arrays = figures(problem, design)
     for name in "ABC":
         matrix = problem.matrices[name].tocoo()
         parts = matrix.row, matrix.col, matrix.data, matrix.shape
         keys = (f"{name}_{part}" for part in ("row", "col", "value", "shape"))
         arrays.update(zip(keys, parts, strict=True))
     with zipfile.ZipFile(file, "w") as archive:
-        for block in problem.settings.blocks:
+        for block in problem.settings.stored_blocks:
             row, column = block_indices(problem, design, block)
             arrays |= {f"{block}_row": row, f"{block}_col": column}
             shape = (len(row), problem.settings.horizon + 1)

@@ -29,6 +29,7 @@ BLOCKS: dict[str, tuple[str, ...]] = {
     "full-control": ("xw", "xv"),
     "output": ("xw", "uw", "xv", "uv"),
 }
+OBSERVER = "observer_"  # starts the name of a block of an observer's taps
 # The key of each signal in the sections `performance` and `uncertainty`.
 SIGNAL_KEYS = {"x": "state", "u": "input", "w": "disturbance", "v": "noise"}
 # The section and key of each matrix that a config can give.
@@ -156,5 +157,17 @@ class Settings(Section, frozen=True, kw_only=True):
 
     @property
     def blocks(self) -> tuple[str, ...]:
-        """The blocks of Φ that this kind of feedback has."""
+        """The blocks of the closed loop that this kind of feedback has."""
         return BLOCKS[self.feedback]
+
+    @property
+    def has_observer(self) -> bool:
+        """Whether the controller is state feedback on the estimate of an observer."""
+        return self.approximate and self.feedback == "output"
+
+    @property
+    def stored_blocks(self) -> tuple[str, ...]:
+        """The blocks of taps that define the controller."""
+        if self.has_observer:
+            return (*BLOCKS["state"], *(OBSERVER + block for block in BLOCKS["full-control"]))
+        return self.blocks

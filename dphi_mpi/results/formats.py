@@ -40,7 +40,11 @@ class Format:
     read: Callable[[Record], Record] = dict
 
 
-FORMATS = (Format(1, needed_by=lambda settings, design: True),)
+FORMATS = (
+    Format(1, needed_by=lambda settings, design: True),
+    # A reader of format 1 takes the taps for the closed-loop response.
+    Format(2, needed_by=lambda settings, design: settings.approximate),
+)
 
 
 def format_of(settings: Settings, *designs: Design | None) -> int:

@@ -49,6 +49,9 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     beta: float | None
     margin: float | None  # 1 / beta; None also if beta is 0
     cost: float | None
+    # Under approximate containment, the proved ranges of the true loop's β and cost.
+    beta_range: tuple[float, float] | None = None
+    cost_range: tuple[float, float] | None = None
     iterations: int
     beta_lower_bound: float | None  # proved for every controller of this horizon and locality
     worst_gain: float | None  # under any Δ within `uncertainty.size`

@@ -56,6 +56,7 @@ def test_the_arrays_rebuild_the_taps(tmp_path, feedback, name):
             f"{block}_taps"
         ].T
     assert (rebuilt == phi).all() and (data["d"].ravel() == design.scaling).all()
+    assert data["approximate"] == 0 and "beta_range" not in data
     if numpy:
         data["B"] = sp.coo_array(
             (data["B_value"], (data["B_row"], data["B_col"])), tuple(data["B_shape"])

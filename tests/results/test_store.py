@@ -109,7 +109,7 @@ def test_a_part_of_another_result_is_noticed(folder, tmp_path):
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        ({"format": 2}, "later release"),
+        ({"format": 99}, "later release"),
         ({"format": None}, "not written by dphi"),
         ({"beta": "2.5"}, "damaged.*beta"),
         ({"design_folder": "../elsewhere"}, "damaged.*design_folder"),
