@@ -40,6 +40,8 @@ class Result:
 
     Attributes:
         status, message: how the run ended, and why.
+        cause: what makes the problem infeasible, such as "hops" or "unstabilisable"; else None.
+        advice: where there is no controller, settings that give one, as {"locality.hops": 5}.
         beta, margin: the loop is stable for every Δ smaller than margin = 1 / beta.
         cost: in the norm that was asked for.
         beta_range, cost_range: under approximate containment, the proved ranges of the true
@@ -57,6 +59,8 @@ class Result:
         self._neighbourhood: Communicator | None = None
         self.status = summary.status
         self.message: str = summary.message
+        self.cause: str | None = summary.cause
+        self.advice: dict[str, Any] = dict(summary.advice)
         self.beta: float | None = summary.beta
         self.margin: float | None = math.inf if self.beta == 0 else summary.margin
         self.cost: float | None = summary.cost

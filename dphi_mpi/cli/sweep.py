@@ -17,6 +17,7 @@ from dphi_mpi.cli.sweep_grid import Point, grid_points
 from dphi_mpi.cli.sweep_table import FIGURES, Row, plot, table
 from dphi_mpi.network.environment import launched
 from dphi_mpi.network.spawn import find_launcher, handling_stop_signals
+from dphi_mpi.problem.diagnosis import as_flags
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.atomic import replace_file
 from dphi_mpi.results.store_folder import FINISHED, SUMMARY
@@ -139,11 +140,13 @@ def _stored_row(point: Point, result: Path) -> Row:
     with suppress(InputError):
         summary = read_summary(result / SUMMARY)
         figures = {name: getattr(summary, name) for name in ("status", "message", *FIGURES)}
+        figures |= {"cause": summary.cause, "advice": summary.advice}
         return {**point.values, **figures, "folder": f"points/{result.name}"}
     return {**point.values, "status": _WAITING}
 
 
 def _headline(row: Row) -> str:
     if row.get("beta") is None:
-        return f"{row['status']}: {row['message']}"
+        advice = f" Use {as_flags(row['advice'])}" if row.get("advice") else ""
+        return f"{row['status']}: {row['message']}{advice}"
     return f"{row['status']}, β {row['beta']:.6g}, cost {row['cost']:.8g}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import json
 import math
 from collections import defaultdict
 from typing import Any
@@ -18,7 +19,7 @@ _MOST_IN_LEGEND = 18
 
 def table(keys: list[str], rows: list[Row]) -> bytes:
     """The rows as CSV, in UTF-8 with a byte-order mark, which Excel needs to detect it."""
-    columns = [*keys, "status", *FIGURES, "folder", "message"]
+    columns = [*keys, "status", *FIGURES, "folder", "message", "cause", "advice"]
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
     return text.getvalue().encode("utf-8-sig", errors="backslashreplace")
@@ -26,6 +27,8 @@ def table(keys: list[str], rows: list[Row]) -> bytes:
 
 def _cell(value: Any) -> Any:
     """The value, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    if isinstance(value, dict):  # advice
+        return json.dumps(value) if value else None
     if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@"):
         return "'" + value
     return value

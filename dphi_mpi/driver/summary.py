@@ -57,6 +57,8 @@ def summarize(
         format=format_of(settings, design),
         status=outcome.status,
         message=outcome.message,
+        cause=outcome.cause,
+        advice=outcome.advice,
         beta=design.beta if design else None,
         margin=1 / design.beta if design and design.beta else None,
         cost=design.cost if design else None,

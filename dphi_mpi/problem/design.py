@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.diagnosis import Changes, Obstacle
 from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
@@ -98,6 +99,8 @@ class Outcome:
     design: Design | None = None
     limiting_nodes: list[int] = field(default_factory=list)  # labels, the tightest first
     refusal: Refusal | None = None  # why there is no controller, or none that meets the target
+    cause: Obstacle | None = None  # what makes it infeasible; `driver.advice` finds this
+    advice: Changes = field(default_factory=dict)  # and these settings, which give a controller
 
 
 class Observer(Protocol):

@@ -46,6 +46,8 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     format: int  # see `formats.FORMATS`
     status: Status
     message: str  # why the run stopped
+    cause: str | None  # what makes the problem infeasible: a value of `Obstacle`
+    advice: dict[str, Any]  # where there is no controller, settings that give one, by dotted key
     beta: float | None
     margin: float | None  # 1 / beta; None also if beta is 0
     cost: float | None
@@ -84,6 +86,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 def read_summary(path: Path) -> Summary:
     """The summary in a file of any known format. Raises InputError if it cannot be used."""
-    record = read_record(path)
+    undiagnosed: Record = {"cause": None, "advice": {}}  # the first release wrote neither key
+    record = undiagnosed | read_record(path)
     unknown = {key: record[key] for key in record if key not in Summary.__struct_fields__}
     return typed(record | {"unknown_keys": unknown}, Summary, path)

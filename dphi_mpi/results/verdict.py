@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
+from dphi_mpi.problem.diagnosis import as_flags
 from dphi_mpi.problem.method_table import MethodEntry
 from dphi_mpi.problem.settings import Uncertainty
 from dphi_mpi.problem.status import Status
@@ -21,6 +22,8 @@ def verdict(summary: Summary) -> list[str]:
     """Sentences for people, from a run's summary. The first is the headline."""
     status, message = summary.status, summary.message.rstrip(".")
     sentences = [f"{status.replace('-', ' ').capitalize()}{': ' * bool(message)}{message}."]
+    if summary.advice:
+        sentences.append(f"This was tried, and gives a controller: `{as_flags(summary.advice)}`")
     if summary.beta is None or summary.cost is None:
         return sentences
     settings = summary.settings

@@ -46,6 +46,7 @@ def test_a_released_summary_is_saved_again_with_all_its_keys_in_order(tmp_path, 
     dphi_mpi.load(old).save(tmp_path / "new")
     after = summary(tmp_path / "new")
     folders = {key: after[key] for key in ("plant_folder", "design_folder")}
+    assert (after.pop("cause"), after.pop("advice")) == (None, {})
     assert json.dumps(after) == json.dumps(before | folders)
 
 
