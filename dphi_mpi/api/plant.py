@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from dphi_mpi.driver.specification import Specification
 from dphi_mpi.plants import sources
-from dphi_mpi.plants.continuous import discretised
+from dphi_mpi.plants.continuous import Discretisation, discretised
+from dphi_mpi.plants.grids import Actuators
 from dphi_mpi.problem.arrays import Ints, Sparse
 from dphi_mpi.problem.checks import checked_dynamics
 from dphi_mpi.problem.model import Dynamics
@@ -25,10 +26,11 @@ Matrix: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-class _TimeStep(Section, frozen=True):
-    """The `time_step` argument, so that it is checked as the config key of that name is."""
+class _Sampling(Section, frozen=True):
+    """The arguments on sampling, so that they are checked as the config keys of those names are."""
 
-    time_step: sources.Size
+    time_step: sources.Size | None = None
+    discretise: Discretisation = "euler"
 
 
 class Plant:
@@ -40,6 +42,9 @@ class Plant:
             default state i is node i. Two nodes are neighbours if A, B or C couples them.
         time_step: says that A and B are in continuous time, and discretises them with this
             step in a way that keeps them sparse. `notes` then gives the error.
+        discretise: "euler" for forward Euler, or "hold" for the exact zero-order hold. Under
+            both, neighbours are those of the continuous model.
+        limits: the config's `limits` section, as a mapping. It limits how far a hold fills in.
 
     >>> plant = Plant([[1.2, 0.4], [0, 0.9]], [[0], [1]], state_node=[7, 7])
     >>> plant
@@ -60,16 +65,24 @@ class Plant:
         *,
         state_node: ArrayLike | None = None,
         time_step: float | None = None,
+        discretise: Discretisation = "euler",
+        limits: Mapping[str, float] | None = None,
     ) -> None:
-        self._built = checked_dynamics(A, B, C, state_node)
-        if time_step is not None:
-            self._built = discretised(
-                self._built, parse({"time_step": time_step}, _TimeStep).time_step
-            )
+        plant = checked_dynamics(A, B, C, state_node)
+        sampling = parse({"time_step": time_step, "discretise": discretise}, _Sampling)
+        self._built = discretised(
+            plant, sampling.time_step, sampling.discretise, parse(limits or {}, Limits)
+        )
 
     @classmethod
     def from_control(
-        cls, system: Any, *, state_node: ArrayLike | None = None, time_step: float | None = None
+        cls,
+        system: Any,
+        *,
+        state_node: ArrayLike | None = None,
+        time_step: float | None = None,
+        discretise: Discretisation = "euler",
+        limits: Mapping[str, float] | None = None,
     ) -> Self:
         """The plant of a python-control `StateSpace`. A continuous one needs `time_step`.
 
@@ -86,7 +99,15 @@ class Plant:
             raise InputError("time_step: the system is in discrete time already")
         if not system.dt and time_step is None:
             raise InputError("time_step: the system is not in discrete time, so it needs one")
-        plant = cls(system.A, system.B, system.C, state_node=state_node, time_step=time_step)
+        plant = cls(
+            system.A,
+            system.B,
+            system.C,
+            state_node=state_node,
+            time_step=time_step,
+            discretise=discretise,
+            limits=limits,
+        )
         if np.any(system.D):
             plant._state_feedback_only = (
                 "D is not zero, and the plant must have y = C x; if the controller will subtract"
@@ -100,6 +121,7 @@ class Plant:
         path: PathLike,
         *,
         time_step: float | None = None,
+        discretise: Discretisation = "euler",
         names: Mapping[str, str] | None = None,
         limits: Mapping[str, float] | None = None,
     ) -> Self:
@@ -107,7 +129,9 @@ class Plant:
 
         `names` maps A, B, C, D, E and state_node to the file's own names for them.
         """
-        plant, kind = cls._chosen("file", path=_found(path), time_step=time_step, names=names)
+        plant, kind = cls._chosen(
+            "file", path=_found(path), time_step=time_step, discretise=discretise, names=names
+        )
         allowed = parse(limits or {}, Limits)
         try:
             plant._built = kind.read(allowed, measured=True)
@@ -123,7 +147,7 @@ class Plant:
         *,
         time_step: float = 0.2,
         damping: float = 1.0,
-        actuators: str = "all",
+        actuators: Actuators = "all",
         limits: Mapping[str, float] | None = None,
     ) -> Self:
         """The linearised swing equations of a MATPOWER case: angle and frequency at each bus.

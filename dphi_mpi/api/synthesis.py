@@ -16,7 +16,7 @@ from dphi_mpi.driver.specification import Specification
 from dphi_mpi.network.failure import together
 from dphi_mpi.problem.checks import parse_settings
 from dphi_mpi.problem.settings import (
-    MATRIX_KEYS,
+    ARRAY_KEYS,
     Channels,
     ContainmentKind,
     Criterion,
@@ -55,6 +55,7 @@ def synthesize(
     speed: float | None = None,
     delay: float = 0,
     containment: ContainmentKind = "exact",
+    graph: Matrix | Mapping[str, Any] | None = None,
     Qx: Weight = 1,
     Qu: Weight = 1,
     Qw: Weight = 1,
@@ -96,6 +97,7 @@ def synthesize(
         hops: how far a disturbance may spread, and a node may talk.
         containment: "exact" makes every disturbance die out within the hops and the horizon.
             "approximate" lets it go further, which a plant with few actuators needs.
+        graph: a nodes × nodes matrix whose non-zeros say which nodes can talk. Hops count on it.
         criterion: "l1" and "linf" bound each channel of Δ, and "nu" bounds their sum.
         Qx, Qu, Qw, Qv: the penalties on x and u, and the variances of w and v.
         Hx, Hu, Ew, Ev: Δ reads z = Hx x + Hu u, and its output q enters as w = Ew q, v = Ev q.
@@ -139,8 +141,8 @@ def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:
     tree = {key: keywords[key] for key in ("feedback", "horizon", "limits")}
     for section, keys in SECTIONS.items():
         tree[section] = {key: keywords[key] for key in keys}
-    arrays = {name: keywords[name] for name in MATRIX_KEYS if _is_array(keywords[name])}
-    for name, (section, key) in MATRIX_KEYS.items():
+    arrays = {name: keywords[name] for name in ARRAY_KEYS if _is_array(keywords[name])}
+    for name, (section, key) in ARRAY_KEYS.items():
         tree[section][key] = None if name in arrays else keywords[name]
     settings = parse_settings(tree)
     _check_extension(keywords["extension"], settings)

@@ -20,7 +20,7 @@ from dphi_mpi.driver.specification import Specification
 from dphi_mpi.plants.sources import PlantChoice, plant_path_keys
 from dphi_mpi.plants.text import read_text
 from dphi_mpi.problem.parsing import located, parse
-from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, Settings
 from dphi_mpi.problem.status import InputError
 
 Tree = dict[str, Any]
@@ -30,7 +30,7 @@ _MOST_BYTES = 250_000
 _PLANT_PATH_KEYS = [("plant", kind, key) for kind, key in plant_path_keys().items()]
 _PATH_KEYS = [
     *_PLANT_PATH_KEYS,
-    *((section, key, "file") for section, key in MATRIX_KEYS.values()),
+    *((section, key, "file") for section, key in ARRAY_KEYS.values()),
 ]
 
 

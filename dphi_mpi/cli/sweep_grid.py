@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import yaml
 
 from dphi_mpi.cli.config import (
@@ -25,6 +26,7 @@ from dphi_mpi.cli.config import (
     with_value,
 )
 from dphi_mpi.cli.yaml_tree import parse_yaml
+from dphi_mpi.plants.sources import PlantChoice
 from dphi_mpi.problem.parsing import located
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.formats import stored_settings
@@ -115,7 +117,8 @@ def _shown(resolved: Any, key: str, given: Any) -> float | str:
 def _digest(resolved: Tree, contents: Callable[[Path], str]) -> str:
     """A hash of the problem. It does not depend on where its files are, or on `limits`."""
     # Only the stored keys count, so that a key added by a later release changes no digest.
-    stored = {"plant": resolved["plant"], **stored_settings(settings_of(resolved))}
+    plant = stored_settings(msgspec.convert(resolved["plant"], PlantChoice), "plant")
+    stored = {"plant": plant, **stored_settings(settings_of(resolved))}
     identity = with_value(_restricted(resolved, stored), "limits", None)
     for keys, holder in path_holders(identity):
         holder[keys[-1]] = contents(Path(holder[keys[-1]]))

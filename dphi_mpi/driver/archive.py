@@ -103,7 +103,7 @@ class Archive:
         try:
             latest, best = self.store(progress.latest), self.store(progress.best)
             history: list[tuple[float | None, float | None]] = list(progress.history)
-            number = format_of(self._part.problem.settings, progress.latest, progress.best)
+            number = format_of(self._part.problem, progress.latest, progress.best)
             self.folder.checkpoint(Checkpoint(number, self.plant_folder, history, latest, best))
         except OSError:
             self._on_disk = []

@@ -15,7 +15,7 @@ from dphi_mpi.problem.checks import check_settings, checked_problem, parse_setti
 from dphi_mpi.problem.limits import Estimate, check_size
 from dphi_mpi.problem.model import Dynamics, Source
 from dphi_mpi.problem.parsing import located
-from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, Settings
 from dphi_mpi.problem.status import InputError
 
 _AS_ARRAY = "(given as an array; stored with the plant)"  # in a config, in place of a file's name
@@ -29,7 +29,7 @@ class Specification:
         settings: everything but the plant.
         plant: the config's `plant` section, or None if the plant was given as arrays.
         dynamics: the plant, if it is in memory already. Otherwise `plant` says how to read it.
-        arrays: the weights and factors that were given as arrays, by name (Qx, Hu, ...).
+        arrays: the weights, factors and graph that were given as arrays, keyed as ARRAY_KEYS.
         state_feedback_only: why the other kinds of feedback cannot use `dynamics`, if they cannot.
         config_file: the file that this came from, which error messages name.
     """
@@ -57,7 +57,7 @@ class Specification:
 
     def _settings_tree(self) -> dict[str, Any]:
         tree: dict[str, Any] = msgspec.to_builtins(self.settings)
-        for section, key in (MATRIX_KEYS[name] for name in self.arrays):
+        for section, key in (ARRAY_KEYS[name] for name in self.arrays):
             tree[section][key] = {"file": _AS_ARRAY}
         return tree
 
@@ -99,7 +99,7 @@ class BuiltProblem:
                     holder[section] = {}
                 holder = holder[section]
             holder[key] = value
-        arrays = {n: a for n, a in before.arrays.items() if ".".join(MATRIX_KEYS[n]) not in changes}
+        arrays = {n: a for n, a in before.arrays.items() if ".".join(ARRAY_KEYS[n]) not in changes}
         after = replace(before, settings=parse_settings(tree), arrays=arrays)
         return build_problem(after, self.dynamics if after.measured == before.measured else None)
 

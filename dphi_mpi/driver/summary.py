@@ -54,7 +54,7 @@ def summarize(
         for name, spent in rank["seconds"].items():
             phases[name] = max(spent, phases.get(name, 0.0))
     summary = Summary(
-        format=format_of(settings, design),
+        format=format_of(part.problem, design),
         status=outcome.status,
         message=outcome.message,
         cause=outcome.cause,

@@ -19,27 +19,41 @@ def distribute(source: Source, comm: Communicator) -> LocalProblem:
     It also connects `comm` to the ranks that own nodes near this rank's. With more ranks than
     nodes, the extra ranks own nothing and only take part in reductions.
     """
-    hops = source.settings.locality.hops
     if isinstance(source, GeneratedRing):
         part = _ring_part(source, comm)
     else:
         owner = comm.broadcast(assign(source, comm.size) if comm.rank == 0 else None)
         assert owner is not None
-        # One hop further than the taps reach: achievability has rows just outside a patch.
-        window = _reach(source, owner == comm.rank, hops + 1)
-        part = LocalProblem.cut(source, window, owner, comm.rank)
+        part = LocalProblem.cut(source, _window(source, owner == comm.rank), owner, comm.rank)
     if comm.size > 1:
-        near = _reach(part.problem, part.owner == comm.rank, max(hops, 1))
+        near = _partners(part.problem, part.owner == comm.rank)
         comm.connect(np.unique(part.owner[near]))
     return part
 
 
-def _reach(problem: Problem, nodes: Bools, hops: int) -> Bools:
-    """The nodes that a product such as H Φ E can tie to these, if Φ spans `hops`."""
+def _window(problem: Problem, nodes: Bools) -> Bools:
+    """The nodes that the owner of these must know.
+
+    That is further than the taps reach: achievability has the products [A B] Φ and Φ [A; C].
+    """
     if nodes.all():
         return nodes
-    factors = filled_coupling(problem)
-    return factors @ within(problem.graph, factors @ nodes, hops)
+    factors, graph, hops = filled_coupling(problem), problem.graph, problem.settings.locality.hops
+    sources = factors @ nodes
+    patches = within(graph, sources, hops)
+    reached = graph @ patches
+    if problem.links is not None:
+        reached |= problem.coupled_to(patches) | within(graph, problem.coupled_to(sources), hops)
+    return factors @ reached
+
+
+def _partners(problem: Problem, nodes: Bools) -> Bools:
+    """The nodes that a product such as H Φ E, or one step of the plant, can tie to these."""
+    if nodes.all():
+        return nodes
+    factors, hops = filled_coupling(problem), max(problem.settings.locality.hops, 1)
+    sources = factors @ nodes
+    return factors @ (within(problem.graph, sources, hops) | problem.coupled_to(sources))
 
 
 def _ring_part(ring: GeneratedRing, comm: Communicator) -> LocalProblem:
@@ -62,7 +76,10 @@ def assign(problem: Problem, ranks: int) -> Ints:
         return np.arange(problem.nodes)
     import pymetis
 
-    links = sp.csr_array(problem.graph - identity(problem.nodes))
+    graph = problem.graph
+    if problem.settings.locality.graph is not None:  # ranks also talk along the plant's couplings
+        graph = graph + problem.coupling("A", "B", "C")
+    links = sp.csr_array(graph - identity(problem.nodes))
     links.eliminate_zeros()
     work = _work(problem)
     weights = np.maximum(1, work * (2**28 / work.sum())).astype(np.int64)

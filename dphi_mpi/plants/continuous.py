@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from dphi_mpi.plants.hold import zero_order_hold
 from dphi_mpi.problem.arrays import Floats, Sparse, entry_rows, identity, sparse
 from dphi_mpi.problem.matrices import position, real_matrix, require_shape
 from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
+
+Discretisation: TypeAlias = Literal["euler", "hold"]
 
 _LARGE_ERROR = 0.05  # a relative error of discretisation above this gets a warning
 _MOST_RATE = 100  # the most time constants of the fastest mode that one step may span
@@ -43,20 +47,51 @@ def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
     return replace(plant, a=a, b=b)
 
 
-def discretised(plant: Dynamics, time_step: float) -> Dynamics:
-    """ẋ = A x + B u by forward Euler: x⁺ = (I + time_step A) x + time_step B u.
-
-    Unlike the exact zero-order hold, this couples no new nodes. A note on the plant gives the
-    error.
-    """
+def discretised(
+    plant: Dynamics,
+    time_step: float | None,
+    discretise: Discretisation = "euler",
+    limits: Limits | None = None,
+) -> Dynamics:
+    """The plant as it is or, given a time step, ẋ = A x + B u sampled. A note says how."""
+    if time_step is None:
+        if discretise != "euler":
+            raise InputError(f"discretise: {discretise} needs a time_step")
+        return plant
     if not 0 < time_step < math.inf:
         raise InputError(f"time_step must be a positive number, not {time_step}")
     a = real_matrix(time_step * plant.a, "time_step · A")
     b = real_matrix(time_step * plant.b, "time_step · B")
+    if discretise == "hold":
+        return _held(plant, a, b, time_step, limits or Limits())
+    return _euler(plant, a, b, time_step)
+
+
+def _held(plant: Dynamics, a: Sparse, b: Sparse, time_step: float, limits: Limits) -> Dynamics:
+    """The exact zero-order hold, for a = time_step A and b = time_step B."""
+    hold = zero_order_hold(a, b, limits)
+    note = (
+        f"Discretised by the exact zero-order hold with time_step {time_step:g}. It is stored "
+        f"sparse, with up to {np.diff(hold.a.indptr).max():,} entries in a row of A. What is left "
+        f"out of [A B] sums to at most {hold.truncation:.1e} in any row or column."
+    )
+    return replace(
+        plant,
+        a=real_matrix(hold.a, "the sampled A"),
+        b=real_matrix(hold.b, "the sampled B"),
+        continuous=(plant.a, plant.b),
+        truncation=hold.truncation,
+        notes=(*plant.notes, note),
+    )
+
+
+def _euler(plant: Dynamics, a: Sparse, b: Sparse, time_step: float) -> Dynamics:
+    """Forward Euler, x⁺ = (I + a) x + b u. Unlike the hold, it couples no new nodes."""
     if (rate := _spectral_radius_bound(a)) > _MOST_RATE:
         raise InputError(
             f"time_step {time_step:g} spans up to {rate:.2g} time constants of A's fastest mode, "
             f"so the discrete plant would mean nothing; use {0.1 * time_step / rate:.1g} or less"
+            ", or `discretise: hold`"
         )
     in_a, in_b = _step_errors(a, b)
     note = (
@@ -65,7 +100,7 @@ def discretised(plant: Dynamics, time_step: float) -> Dynamics:
         f"{in_b:.2g} in B. The guarantee is for the discrete plant."
     )
     if max(in_a, in_b) > _LARGE_ERROR:
-        note += " That error is large: reduce time_step."
+        note += " That error is large: reduce time_step, or use `discretise: hold`."
     return replace(plant, a=sparse(identity(a.shape[0]) + a), b=b, notes=(*plant.notes, note))
 
 

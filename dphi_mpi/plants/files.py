@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dphi_mpi.plants.archives import Archive
-from dphi_mpi.plants.continuous import discretised, without_descriptor
+from dphi_mpi.plants.continuous import Discretisation, discretised, without_descriptor
 from dphi_mpi.problem.checks import checked_dynamics
 from dphi_mpi.problem.matrices import real_matrix
 from dphi_mpi.problem.model import Dynamics
@@ -23,6 +23,7 @@ def read_plant(
     time_step: float | None = None,
     names: Mapping[str, str | None] | None = None,
     *,
+    discretise: Discretisation = "euler",
     measured: bool = True,
     limits: Limits | None = None,
 ) -> Dynamics:
@@ -32,8 +33,9 @@ def read_plant(
     time. `measured` says that y is used, so that a feedthrough D cannot be ignored.
     """
     chosen = {key: name for key, name in (names or {}).items() if name}
+    limits = limits or Limits()
     with located(path):
-        archive = Archive(path, limits or Limits())
+        archive = Archive(path, limits)
         a_name = archive.find(chosen.get("A", "A"))
         if a_name is None and "A" not in chosen:
             raise InputError(
@@ -57,7 +59,7 @@ def read_plant(
             )
         if (descriptor := read("E")) is not None:
             plant = without_descriptor(plant, descriptor)
-        return plant if time_step is None else discretised(plant, time_step)
+        return discretised(plant, time_step, discretise, limits)
 
 
 def _companion_name(a_name: str, key: str, names: list[str]) -> str | None:

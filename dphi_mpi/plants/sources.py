@@ -13,13 +13,14 @@ import msgspec
 from msgspec import Meta, field
 
 from dphi_mpi.plants.archives import Archive
+from dphi_mpi.plants.continuous import Discretisation
 from dphi_mpi.plants.files import read_plant
 from dphi_mpi.plants.grids import Actuators, read_matpower
 from dphi_mpi.plants.rings import generated_ring, ring, tiled_ring
 from dphi_mpi.problem.limits import check_ring_size
 from dphi_mpi.problem.model import Dynamics, GeneratedRing
 from dphi_mpi.problem.parsing import located
-from dphi_mpi.problem.settings import MATRIX_KEYS, Count, Limits, MatrixFile, Section, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, Count, Limits, MatrixFile, Section, Settings
 from dphi_mpi.problem.status import InputError
 
 Seed: TypeAlias = Annotated[int, Meta(ge=0, lt=2**32)]
@@ -96,10 +97,18 @@ class PlantFile(PlantKind, frozen=True):
     path: str
     time_step: Size | None = None
     names: Names = field(default_factory=Names)
+    discretise: Discretisation = "euler"
 
     def read(self, limits: Limits, measured: bool) -> Dynamics:
         names = msgspec.structs.asdict(self.names)
-        return read_plant(Path(self.path), self.time_step, names, measured=measured, limits=limits)
+        return read_plant(
+            Path(self.path),
+            self.time_step,
+            names,
+            discretise=self.discretise,
+            measured=measured,
+            limits=limits,
+        )
 
 
 class Matpower(PlantKind, frozen=True):
@@ -144,11 +153,12 @@ def plant_path_keys() -> dict[str, str]:
 
 
 def read_matrices(settings: Settings) -> dict[str, Any]:
-    """The weights and the factors H and E that the settings give as files, by name (Qx, Hu...)."""
+    """The weights, the factors H and E and the graph that the settings give as files, by name."""
     given = {}
-    for name, (section, key) in MATRIX_KEYS.items():
+    for name, (section, key) in ARRAY_KEYS.items():
         source = getattr(getattr(settings, section), key)
         if isinstance(source, MatrixFile):
             with located(f"{section}.{key}: {source.file}"):
-                given[name] = Archive(Path(source.file), settings.limits).read(source.name)
+                archive = Archive(Path(source.file), settings.limits)
+                given[name] = archive.read(source.name, square=name == "graph")
     return given

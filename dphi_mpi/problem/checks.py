@@ -22,7 +22,7 @@ from dphi_mpi.problem.matrices import (
 )
 from dphi_mpi.problem.model import FACTORS, SHAPES, Dynamics, Problem
 from dphi_mpi.problem.parsing import parse
-from dphi_mpi.problem.settings import MATRIX_KEYS, MatrixFile, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, MATRIX_KEYS, MatrixFile, Settings
 from dphi_mpi.problem.status import InputError
 
 _NOUNS = {"x": "state", "u": "input", "v": "measurement", "z": "channel"}
@@ -81,21 +81,22 @@ def checked_problem(
 ) -> Problem:
     """Join a plant and its settings, and refuse matrices that do not fit. `check_size` comes next.
 
-    `given` holds, keyed as SHAPES, the weights, H and E that are vectors or matrices.
+    `given` holds, keyed as ARRAY_KEYS, the weights, H, E and graph that are vectors or matrices.
     """
     check_settings(settings)
-    given = given or {}
+    given = dict(given or {})
     sizes = {"x": plant.a.shape[0], "u": plant.b.shape[1], "v": plant.c.shape[0]}
-    for name, (section, key) in MATRIX_KEYS.items():
+    for name, (section, key) in ARRAY_KEYS.items():
         if name not in given and isinstance(_setting(settings, name), MatrixFile):
             raise InputError(f"{section}.{key}: give the vector or matrix itself, not a file")
     titles = {name: _title(settings, name) for name in given}
+    graph = _graph(given.pop("graph"), titles["graph"], plant) if "graph" in given else None
     matrices = {name: real_matrix(given[name], titles[name], "diagonal") for name in given}
     factors = {name: matrices.pop(name) for name in FACTORS.values() if name in matrices}
     weights = {name: _weight(matrices[name], titles[name], name, sizes) for name in matrices}
     _check_channels(plant, settings, factors)
     factors = _fitted_factors(factors, titles, settings, sizes)
-    problem = Problem.build(plant, settings, weights | factors)
+    problem = Problem.build(plant, settings, weights | factors, graph)
     notes = check_coupling(problem, list(given))
     for name, weight in weights.items():
         if not is_semidefinite(weight):
@@ -104,7 +105,7 @@ def checked_problem(
 
 
 def _setting(settings: Settings, name: str) -> float | MatrixFile:
-    section, key = MATRIX_KEYS[name]
+    section, key = ARRAY_KEYS[name]
     return getattr(getattr(settings, section), key)
 
 
@@ -112,7 +113,14 @@ def _title(settings: Settings, name: str) -> str:
     """How a message names a matrix: its key, its file if it has one, and its symbol."""
     source = _setting(settings, name)
     file = f"{source.file}: " if isinstance(source, MatrixFile) else ""
-    return f"{'.'.join(MATRIX_KEYS[name])}: {file}{name}"
+    return f"{'.'.join(ARRAY_KEYS[name])}: {file}{name}"
+
+
+def _graph(given: Any, title: str, plant: Dynamics) -> Sparse:
+    """The matrix of `locality.graph`, checked to have a row and a column for each node."""
+    graph, nodes = real_matrix(given, title), int(plant.state_node.max()) + 1
+    require_shape(graph, title, (nodes, nodes), "with a row and a column for each node")
+    return graph
 
 
 def _as_diagonal(matrix: Sparse, length: int) -> Sparse:

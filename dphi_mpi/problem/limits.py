@@ -52,12 +52,17 @@ def check_size(source: Source) -> Estimate:
     signals = count["x"] + count["v" if settings.feedback == "full-control" else "u"]
     columns = count["x"] + (count["v"] if settings.feedback == "output" else 0)
     shared, entries, largest = 0.0, 0.0, 0.0
+    fringe = _fringe(source)
     for nodes, patch in _patch_sizes(source, signals):
+        # A dense block from the patch to its fringe, and the fringe's share of each column.
+        shared += 8 * float(fringe[nodes] @ (patch + columns[nodes] * (settings.horizon + 1)))
         shared += float(_node_bytes(settings, structure, patch, columns[nodes]).sum())
         entries += float(patch @ columns[nodes])
         largest = max(largest, patch.max())
         _within_memory(settings, shared, largest, partial=nodes.stop < source.nodes)
     shared += _coupling_bytes(source, entries / columns.sum())
+    if source.links is not None:  # the plant may then be far larger than its patches suggest
+        shared += 48 * sum(source.matrices[name].nnz for name in "ABC")
     return _within_memory(settings, shared, largest)
 
 
@@ -69,6 +74,20 @@ def check_ring_size(settings: Settings, nodes: int) -> Estimate:
     structure = Structure.of_settings(settings)
     shared = nodes * float(_node_bytes(settings, structure, np.array(patch), columns))
     return _within_memory(settings, shared, patch)
+
+
+def _fringe(problem: Problem) -> Floats:
+    """For each node, about how many states outside its patch the plant couples to that patch.
+
+    It is counted only where hops are not those of A, B and C: otherwise it is just one more hop.
+    The figure is the most entries in a row or column of A at the node.
+    """
+    fringe = np.zeros(problem.nodes)
+    if problem.links is not None:
+        a = problem.matrices["A"]
+        widths = np.maximum(np.diff(a.indptr), np.bincount(a.indices, minlength=a.shape[0]))
+        np.maximum.at(fringe, problem.node_of["x"], widths)
+    return fringe
 
 
 def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Floats]]:
@@ -84,12 +103,13 @@ def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Flo
         return sizes
 
     sizes = require(signals, 0, 0)
-    if settings.locality.hops > 0:
+    if settings.locality.hops > 0 and problem.links is None:
         # One row tells of a dense A long before its graph is built.
         a, node_of = problem.matrices["A"], problem.node_of["x"]
         row = np.diff(a.indptr).argmax()
         near = np.unique(node_of[a.indices[a.indptr[row] : a.indptr[row + 1]]])
         require(signals[near].sum(keepdims=True), node_of[row], 1)
+    if settings.locality.hops > 0:
         sizes = require(problem.graph @ signals, 0, 1)
     if settings.locality.hops <= 1:
         yield slice(0, problem.nodes), sizes
@@ -131,9 +151,10 @@ def _coupling_bytes(problem: Problem, mean_patch: float) -> float:
 def _within_patch(settings: Settings, size: float, node: str, hops: int) -> None:
     if size <= settings.limits.patch:
         return
+    linking = "A, B and C" if settings.locality.graph is None else "locality.graph"
     remedy = {
         0: "split the node with state_node",
-        1: "make A, B and C sparser (a dense matrix or a hub makes all its nodes neighbours)",
+        1: f"make {linking} sparser (a dense matrix or a hub makes all its nodes neighbours)",
     }.get(hops, "reduce locality.hops")
     raise InputError(
         f"limits.patch: {node} has {size:,.0f} states and inputs within {hops} "

@@ -14,8 +14,9 @@ from dphi_mpi.problem.model import SHAPES, Problem
 class LocalProblem:
     """The nodes that a rank owns, and the problem on a *window* of nodes around them.
 
-    The window holds every node within hops + 1 of an owned one, and all that a weight, H or E
-    couples to those. So the rows and columns of owned signals are complete in every matrix.
+    The window holds every node within hops + 1 of an owned one, every node that A, B or C couples
+    to a patch of an owned one, and all that a weight, H or E couples to those. So the rows and
+    columns of owned signals are complete in every matrix, and those of their patches in A, B, C.
     """
 
     problem: Problem  # on the window, in local indices
@@ -38,7 +39,10 @@ class LocalProblem:
             for name, (rows, columns) in ((name, tuple(kinds)) for name, kinds in SHAPES.items())
         }
         node_of = {kind: local[nodes[ids[kind]]] for kind, nodes in whole.node_of.items()}
-        problem = replace(whole, matrices=matrices, node_of=node_of, labels=whole.labels[window])
+        links = None if whole.links is None else whole.links[ids["node"]][:, ids["node"]]
+        problem = replace(
+            whole, matrices=matrices, node_of=node_of, labels=whole.labels[window], links=links
+        )
         return cls(problem, ids, sizes, owner[window], rank)
 
     def owners(self, kind: str) -> Ints:

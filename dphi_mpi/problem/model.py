@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.problem.arrays import Ints, Sparse, entry_rows, identity, largest_column, sparse
+from dphi_mpi.problem.arrays import (
+    Bools,
+    Ints,
+    Sparse,
+    entry_rows,
+    identity,
+    largest_column,
+    sparse,
+)
 from dphi_mpi.problem.settings import SIGNAL_KEYS, Settings
 
 # Each matrix's row and column index set: x states, u inputs, v measurements, z channels of Δ.
@@ -34,6 +42,8 @@ class Dynamics:
     labels: Ints | None = None  # each node's number for people, such as a bus number
     lines: tuple[Sparse, Sparse] | None = None  # Hx and Ew for one channel per line of a grid
     notes: tuple[str, ...] = ()  # what a user should know, such as a discretisation error
+    continuous: tuple[Sparse, Sparse] | None = None  # before a hold: the A and B that hops count on
+    truncation: float = 0.0  # as in `Problem`
 
 
 @dataclass(frozen=True)
@@ -48,14 +58,21 @@ class Problem:
     truncation: float = 0.0
     """If [A B] is a sparse cut of a dense exact hold, a bound on every row sum and every column
     sum of the magnitudes that were left out."""
+    links: Sparse | None = None
+    """The graph on which hops are counted, if it is not that of A, B and C. Use `graph`."""
 
     @classmethod
     def build(
-        cls, plant: Dynamics, settings: Settings, given: Mapping[str, Sparse] | None = None
+        cls,
+        plant: Dynamics,
+        settings: Settings,
+        given: Mapping[str, Sparse] | None = None,
+        graph: Sparse | None = None,
     ) -> Problem:
         """The problem of a checked plant, with every number in the settings made a matrix.
 
         `given` holds, keyed as SHAPES, the weights, H and E that are not plain numbers.
+        `graph` is the matrix of `locality.graph`.
         """
         state_node = np.asarray(plant.state_node, np.int64)
         node_of = {
@@ -73,7 +90,14 @@ class Problem:
             matrices |= own_factors(plant)
         node_of["z"] = _complete_factors(matrices, node_of, settings)
         labels = np.arange(state_node.max() + 1) if plant.labels is None else plant.labels
-        return cls(settings, matrices, node_of, labels, plant.notes)
+        problem = cls(settings, matrices, node_of, labels, plant.notes, plant.truncation)
+        if graph is not None:
+            links = abs(graph) + abs(graph.T) + identity(len(labels))
+            return replace(problem, links=sparse(links).astype(bool))
+        if plant.continuous is not None:
+            unsampled = matrices | dict(zip("AB", plant.continuous, strict=True))
+            return replace(problem, links=replace(problem, matrices=unsampled).graph)
+        return problem
 
     @property
     def nodes(self) -> int:
@@ -97,8 +121,21 @@ class Problem:
 
     @cached_property
     def graph(self) -> Sparse:
-        """The graph on which hops are counted."""
-        return self.coupling("A", "B", "C")
+        """The graph on which hops are counted: symmetric, with a full diagonal.
+
+        With `locality.graph` or a hold, A, B and C may couple nodes that are far apart on it.
+        """
+        return self.coupling("A", "B", "C") if self.links is None else self.links
+
+    def coupled_to(self, nodes: Bools) -> Bools:
+        """The marked nodes, and those that A, B or C couples to them in either direction."""
+        reached = nodes.copy()
+        for name in "ABC":
+            pattern = self.matrices[name].astype(bool)
+            row_node, column_node = (self.node_of[kind] for kind in SHAPES[name])
+            reached[row_node[pattern @ nodes[column_node]]] = True
+            reached[column_node[pattern.T @ nodes[row_node]]] = True
+        return reached
 
 
 def _complete_factors(

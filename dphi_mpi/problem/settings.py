@@ -38,6 +38,8 @@ MATRIX_KEYS = {
     for section, names in (("performance", "Qx Qu Qw Qv"), ("uncertainty", "Hx Hu Ew Ev"))
     for name, key in zip(names.split(), SIGNAL_KEYS.values(), strict=True)
 }
+# The same for everything that may be an array in Python, or a file in a config.
+ARRAY_KEYS = MATRIX_KEYS | {"graph": ("locality", "graph")}
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -58,6 +60,8 @@ class Locality(Section, frozen=True):
     speed: Positive | None = None
     delay: Annotated[float, Meta(ge=0)] = 0
     containment: ContainmentKind = "exact"
+    graph: MatrixFile | None = None
+    """A nodes × nodes matrix whose non-zeros are the links. By default they are the plant's."""
 
     def reach(self, tap: int) -> int:
         """How many hops a tap may span: ⌊speed · max(0, tap − delay)⌋, and at most `hops`."""

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias, TypeVar
 import msgspec
 
 from dphi_mpi.problem.design import Design
-from dphi_mpi.problem.settings import Settings
+from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store_bundle import read_json
 
@@ -29,28 +29,29 @@ class Format:
 
     Attributes:
         number: the value of the `format` key.
-        needed_by: whether a reader of the earlier formats would misread the result with these
-            settings and this controller (None if there is no controller).
+        needed_by: whether a reader of the earlier formats would misread the result with this
+            problem and this controller (None if there is no controller).
         read: turns a record of this format into the keys of today's `Summary` or `Checkpoint`.
             It may add keys, but never renames or drops one.
     """
 
     number: int
-    needed_by: Callable[[Settings, Design | None], bool]
+    needed_by: Callable[[Problem, Design | None], bool]
     read: Callable[[Record], Record] = dict
 
 
 FORMATS = (
-    Format(1, needed_by=lambda settings, design: True),
-    # A reader of format 1 takes the taps for the closed-loop response.
-    Format(2, needed_by=lambda settings, design: settings.approximate),
+    Format(1, needed_by=lambda problem, design: True),
+    # A reader of format 1 takes the taps for the closed-loop response, and counts hops on the
+    # graph of A, B and C.
+    Format(2, lambda problem, design: problem.settings.approximate or problem.links is not None),
 )
 
 
-def format_of(settings: Settings, *designs: Design | None) -> int:
+def format_of(problem: Problem, *designs: Design | None) -> int:
     """The number of the lowest format that can hold all of these controllers."""
     return max(
-        each.number for each in FORMATS for design in designs if each.needed_by(settings, design)
+        each.number for each in FORMATS for design in designs if each.needed_by(problem, design)
     )
 
 
@@ -83,6 +84,11 @@ _FIRST_KEYS = {
     "algorithm": "method beta_step beta_max cost_max beta_weight d_step seed max_iterations",
     "solver": "backend tolerance scaling_tolerance max_rounds",
     "limits": "memory_gb patch horizon coupled array_gb",
+    "plant.ring": "nodes seed spectral_radius",
+    "plant.tiled_ring": "nodes jitter seed",
+    "plant.file": "path time_step names",
+    "plant.file.names": "A B C D E state_node",
+    "plant.matpower": "file time_step damping",
     **{
         f"{section}.{signal}": "file name"
         for section in ("performance", "uncertainty")

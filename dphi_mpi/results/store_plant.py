@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.arrays import Ints, entry_rows
+from dphi_mpi.problem.arrays import Ints, Sparse, entry_rows
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES, Problem
 from dphi_mpi.problem.settings import Settings
@@ -24,6 +24,7 @@ _SIGNALS = ("x", "u", "v", "z")
 _SIZE_NAMES = {"node": "nodes", "x": "states", "u": "inputs", "v": "measurements", "z": "channels"}
 # The keys that may change on resuming: raising a limit is how a run that reached it goes on.
 _FREE_ON_RESUME = ("algorithm.max_iterations", "solver.max_rounds", "limits.")
+_LATER_FACTS = ("links", "truncation")
 
 
 class _Facts(msgspec.Struct, frozen=True):
@@ -33,13 +34,19 @@ class _Facts(msgspec.Struct, frozen=True):
     sizes: dict[str, int]
     notes: tuple[str, ...]
     ring: bool  # a generated ring, which can be read by windows and split without a graph
+    # These two are stored only if they are set, so that other plants are stored as in format 1.
+    links: bool = False  # whether the bundle holds a graph that is not that of A, B and C
+    truncation: float = 0.0
 
 
 def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool = False) -> str:
     """Write the problem as a new bundle in `root`, and return the bundle's name. Collective."""
-    facts = _Facts(part.problem.settings, part.sizes, part.problem.notes, ring)
+    problem = part.problem
+    links = problem.links is not None
+    facts = _Facts(problem.settings, part.sizes, problem.notes, ring, links, problem.truncation)
     span = span_of(part.ids["node"][part.owner == part.rank])
     record = msgspec.structs.asdict(facts) | {"settings": stored_settings(facts.settings)}
+    record = {key: value for key, value in record.items() if value or key not in _LATER_FACTS}
     return write_bundle(root, "plant", comm, _owned(part), span, record)
 
 
@@ -61,6 +68,10 @@ def _owned(part: LocalProblem) -> Arrays:
         yield f"{name}_row", ids[kinds[0]][row[kept]]
         yield f"{name}_column", ids[kinds[1]][matrix.indices[kept]]
         yield f"{name}_value", matrix.data[kept]
+    if problem.links is not None:
+        row = entry_rows(problem.links)
+        yield "link_row", ids["node"][row[mine[row]]]
+        yield "link_column", ids["node"][problem.links.indices[mine[row]]]
 
 
 class StoredPlant:
@@ -69,7 +80,8 @@ class StoredPlant:
     def __init__(self, root: Path, name: str) -> None:
         self._bundle = Bundle(root, name)
         facts = typed(self._bundle.facts, _Facts, self._bundle.folder / "index.json")
-        self.settings, self.sizes, self.notes, self.ring = msgspec.structs.astuple(facts)
+        self.settings, self.sizes, self.notes = facts.settings, facts.sizes, facts.notes
+        self.ring, self._has_links, self._truncation = facts.ring, facts.links, facts.truncation
 
     def window(self, nodes: Ints) -> Problem:
         """The problem on these nodes, which are sorted, without the couplings that leave them."""
@@ -102,7 +114,14 @@ class StoredPlant:
             inside = (row >= 0) & (column >= 0)
             entries = (joined(f"{name}_value", np.float64)[inside], (row[inside], column[inside]))
             matrices[name] = sp.csr_array(entries, tuple(len(ids[kind]) for kind in kinds))
-        return Problem(self.settings, matrices, node_of, labels, self.notes)
+        links = None
+        if self._has_links:
+            ends = np.stack([positions(nodes, "node", f"link_{end}") for end in ("row", "column")])
+            row, column = ends[:, (ends >= 0).all(axis=0)]
+            links = sp.csr_array((np.ones(len(row), bool), (row, column)), (len(nodes),) * 2)
+        return Problem(
+            self.settings, matrices, node_of, labels, self.notes, self._truncation, links
+        )
 
     def changes(self, part: LocalProblem) -> list[str]:
         """The differences from the problem of `part` that forbid resuming, each in words.
@@ -127,12 +146,22 @@ class StoredPlant:
         stored, given = self.window(part.ids["node"]), part.problem
         if not all(np.array_equal(stored.node_of[kind], given.node_of[kind]) for kind in _SIGNALS):
             return ["the nodes hold other states, inputs or channels than they did"]
-        # A plant that is computed, not read, may differ in its last bits on another machine.
-        return [
+        # A plant that is computed, not read, may differ in its last bits on another machine,
+        # and a hold also in which of its tiny entries were kept.
+        cut = stored.truncation + given.truncation
+        changes = [
             f"the matrix {name} has changed"
             for name, matrix in stored.matrices.items()
-            if (abs(matrix - given.matrices[name]) > 1e-12 * abs(matrix)).nnz
+            if _differs(matrix, given.matrices[name], cut)
         ]
+        if not changes and (stored.graph != given.graph).nnz:
+            return ["the graph on which hops are counted has changed"]
+        return changes
+
+
+def _differs(stored: Sparse, given: Sparse, allowance: float) -> bool:
+    """Whether some entry differs by more than rounding error plus an absolute `allowance`."""
+    return bool(((abs(stored - given) - 1e-12 * abs(stored)).data > allowance).any())
 
 
 def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import dphi_mpi as dphi
 from dphi_mpi.api.synthesis import SECTIONS
 from dphi_mpi.plants import sources
-from dphi_mpi.problem.settings import MATRIX_KEYS, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, Settings
 
 BRIEF = {"horizon": 5, "hops": 2, "criterion": "nu", "method": "nominal"}
 
@@ -35,7 +35,7 @@ def test_every_public_name_loads_and_is_documented(pytestconfig):
 def test_every_config_key_has_a_keyword_with_its_default():
     keywords = inspect.signature(dphi.synthesize).parameters
     name_of = {(section, key): key for section, keys in SECTIONS.items() for key in keys}
-    name_of |= {place: name for name, place in MATRIX_KEYS.items()}
+    name_of |= {place: name for name, place in ARRAY_KEYS.items()}
     for section in msgspec.structs.fields(Settings):
         if section.name in keywords:
             continue

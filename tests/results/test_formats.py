@@ -52,7 +52,7 @@ def test_a_released_summary_is_saved_again_with_all_its_keys_in_order(tmp_path, 
 
 @pytest.mark.parametrize(("horizon", "number"), [(10, 1), (11, 2)])
 def test_the_format_follows_the_result(tmp_path, monkeypatch, horizon, number):
-    second = formats.Format(2, needed_by=lambda settings, design: settings.horizon == 11)
+    second = formats.Format(2, needed_by=lambda problem, design: problem.settings.horizon == 11)
     monkeypatch.setattr(formats, "FORMATS", (formats.FORMATS[0], second))
     run_here(tmp_path, f"horizon={horizon}", "algorithm.max_iterations=2")  # ends unfinished
     assert open_result(tmp_path).summary.format == number
