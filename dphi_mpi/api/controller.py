@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dphi_mpi.api.job import joined
-from dphi_mpi.control.realisation import Agent
-from dphi_mpi.control.state_space import state_space
+from dphi_mpi.containment.taps import whole_matrix, whole_taps
+from dphi_mpi.control.realisation import REALISATIONS, agent
+from dphi_mpi.control.state_space import observer_based, state_space
 from dphi_mpi.control.trajectory import gathered
 from dphi_mpi.export.python_control import to_control
 from dphi_mpi.network.communicator import Communicator
@@ -25,6 +26,7 @@ class Controller:
 
     Under state feedback y is the state. Under full control u has one entry per state, and adds
     to it directly. The controller remembers the last `horizon` steps, and starts at rest.
+    Output feedback with approximate containment also keeps an observer's estimate of the state.
 
     Attributes:
         sensors, actuators: the indices in y and in u of this rank's own nodes. On one rank
@@ -37,15 +39,10 @@ class Controller:
     array([-2.])
     """
 
-    def __init__(
-        self,
-        part: LocalProblem,
-        design: Design,
-        comm: Communicator,
-        taps: Callable[[Any], list[Sparse]],
-    ) -> None:
-        self._agent, self._comm, self._taps = Agent(part, design, comm), comm, taps
-        measured, actuated = self._agent.realisation.measured, self._agent.realisation.actuated
+    def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
+        self._part, self._design, self._comm = part, design, comm
+        self._agent = agent(part, design, comm)
+        measured, actuated = self._agent.measured, self._agent.actuated
         self._sizes = part.sizes[measured], part.sizes[actuated]
         self.sensors: Ints = part.ids[measured][part.owned(measured)]
         self.actuators: Ints = part.ids[actuated][part.owned(actuated)]
@@ -71,7 +68,11 @@ class Controller:
 
     def state_space(self) -> tuple[Sparse, Sparse, Sparse, Sparse]:
         """Sparse (A, B, C, D) such that ξ⁺ = A ξ + B y and u = C ξ + D y, from ξ = 0."""
-        return state_space(self._agent.realisation, self._taps)
+        part, comm = self._part, joined("Controller.state_space")
+        taps = partial(whole_taps, part, self._design, comm)
+        if part.problem.settings.has_observer:
+            return observer_based(partial(whole_matrix, part, comm), taps)
+        return state_space(REALISATIONS[part.problem.settings.feedback], taps)
 
     def to_control(self, dt: float | bool = True) -> Any:
         """The controller as a discrete python-control system from y to u.

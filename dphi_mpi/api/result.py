@@ -15,7 +15,7 @@ import numpy as np
 from dphi_mpi.api.controller import Controller
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import PathLike
-from dphi_mpi.containment.taps import Entries, block_taps, signal_kinds
+from dphi_mpi.containment.taps import whole_taps
 from dphi_mpi.control.scenario import Delta, Disturbance, Scenario
 from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.control.trajectory import Trajectory, gathered, record
@@ -80,7 +80,7 @@ class Result:
             comm.connect(np.unique(self._part.owner))
             self._neighbourhood = comm
         with all_or_none(comm):
-            return Controller(self._part, design, self._neighbourhood, self.taps)
+            return Controller(self._part, design, self._neighbourhood)
 
     def taps(self, block: Block, *, local: bool = False) -> list[Sparse]:
         """Taps 0 to T of one block of Φ, as sparse matrices: `taps("uw")[p]` is Φuw(p).
@@ -107,11 +107,7 @@ class Result:
             raise InputError(
                 f"block: feedback {settings.feedback!r} has {', '.join(stored)}, not {block!r}"
             )
-        rows, columns = signal_kinds(block)
-        row, column, taps = block_taps(part, design, block)
-        shares = comm.gather(Entries(part.ids[rows][row], part.ids[columns][column], taps))
-        whole = Entries.joined(shares, settings.horizon + 1)
-        return whole.matrices((part.sizes[rows], part.sizes[columns]))
+        return whole_taps(part, design, comm, block)
 
     def scaling(self) -> Floats:
         """The diagonal of the D for which ‖D M D⁻¹‖ is `beta`, one entry per channel of Δ."""
@@ -136,6 +132,7 @@ class Result:
         Args:
             disturbance: a unit impulse on the states of `node`, or white noise on every node.
             delta: the perturbation: constant or varying errors, or for L1 the worst case.
+            steps: by default a multiple of the time that an impulse response lasts.
             size, fraction: Δ's size, or its share of the margin. The default is 0.95 of it.
             signals: False keeps only each step's peaks, which suits a large plant.
 

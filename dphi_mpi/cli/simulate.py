@@ -43,7 +43,8 @@ def command(
         float | None, typer.Option(help="Δ's size as a share of the margin. Default: 0.95.")
     ] = None,
     steps: Annotated[
-        int | None, typer.Option(help="Default: 2 horizons; 20 with noise or Δ; 200 for `worst`.")
+        int | None,
+        typer.Option(help="Default: 2 impulse responses; 20 with noise or Δ; 200 for `worst`."),
     ] = None,
     seed: Annotated[int, typer.Option(help="For the noise and for Δ's signs.")] = 0,
     out: Annotated[
@@ -69,7 +70,7 @@ def command(
     table = _table(simulation, design.beta) if speaks else None
     trajectory = record(simulation, signals=out is not None, watch=table)
     if speaks:
-        print(f"\n{_conclusion(trajectory, simulation.loop.duration)}")
+        print(f"\n{_conclusion(trajectory, simulation, design.beta)}")
     with together(comm):
         if out is not None and speaks:
             _write(out, trajectory)
@@ -106,23 +107,43 @@ def _banner(simulation: Simulation, beta: float) -> list[str]:
             f"{_DELTAS[scenario.delta]} of {simulation.size:.4g} {measure}:"
             f" {simulation.size * beta:.3g} times the margin"
         )
-    return [f"disturbance  {disturbance}", f"Δ            {delta}"]
+    lines = [f"disturbance  {disturbance}", f"Δ            {delta}"]
+    if settings.approximate:
+        lines.append(f"response     an impulse takes {simulation.duration:,} steps or more to fade")
+    if radius := simulation.radius:
+        lines.append(
+            f"limit        the worst case diverges above {1 / radius:.4g}:"
+            f" {beta / radius:.3g} times the margin"
+        )
+    return lines
 
 
-def _conclusion(trajectory: Trajectory, duration: int) -> str:
-    """What was observed, in one sentence. It makes no claim of stability, which needs a proof."""
+def _conclusion(trajectory: Trajectory, simulation: Simulation, beta: float) -> str:
+    """What was observed. It claims no stability but that which β proves."""
     peaks = trajectory.peak_x
     last, peak = len(peaks) - 1, peaks.max()
+    if trajectory.diverged and simulation.size * beta < 1:
+        return (
+            f"Stopped: |x| reached {peak:.3g} at step {last}. Δ is within the margin, so β"
+            " proves that the response is bounded, but the loop amplifies it a million times."
+        )
     if trajectory.diverged:
         return f"Diverged: |x| reached {peak:.3g} at step {last}, and the simulation was stopped."
     quiet = int((peaks > 1e-6 * peak).nonzero()[0].max(initial=-1)) + 1
     if 0 < quiet <= last:
         return f"Died out: |x| peaked at {peak:.4g}, and is a millionth of that from step {quiet}."
-    if (half := len(peaks) // 2) < duration:
-        return f"Too short to tell: |x| reached {peak:.4g}, in less than two horizons."
+    if (half := len(peaks) // 2) < simulation.duration:
+        return (
+            f"Too short to tell: |x| reached {peak:.4g}, in less than the"
+            f" {2 * simulation.duration:,} steps of two impulse responses."
+        )
     if peak > 2 * peaks[:half].max():
         growth = peak / peaks[:half].max()
         return f"Still growing: |x| rose {growth:.3g}-fold in the second half, to {peak:.4g}."
+    if (late := peaks[-(half // 2 + 1) :].max()) < peak / 100:
+        return (
+            f"Dying out: |x| peaked at {peak:.4g}, and was within {late:.3g} in the last quarter."
+        )
     return f"Bounded over these {len(peaks):,} steps: |x| stayed within {peak:.4g}."
 
 

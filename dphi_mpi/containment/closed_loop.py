@@ -13,8 +13,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Protocol
 
+from dphi_mpi.containment.approximate_loop import ApproximateLoop
 from dphi_mpi.containment.exact_loop import ExactLoop
-from dphi_mpi.containment.taps import Entries
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse
 from dphi_mpi.problem.design import Design
@@ -32,18 +32,13 @@ class ClosedLoop(Protocol):
     def duration(self) -> int:
         """The number of steps that an impulse response lasts, from step 0. The same on all ranks.
 
-        If the loop is not `confined`, it is the number after which the response is negligible.
+        If the loop is not `confined`, the response has no end, and this is a generous estimate of
+        the time in which it becomes small.
         """
 
     @property
     def confined(self) -> bool:
         """Whether the response is exactly zero outside the locality's hops and the horizon."""
-
-    def uncertainty_taps(self) -> Entries:
-        """This rank's non-zero entries of G, with `duration` taps each. Collective.
-
-        Every entry is on at least one rank, and complete on each rank that has it.
-        """
 
     def magnitude(self) -> Sparse:
         """M, channels by channels. It needs the whole problem on one rank."""
@@ -59,6 +54,9 @@ class ClosedLoop(Protocol):
         """
 
 
-def closed_loop(part: LocalProblem, design: Design, comm: Communicator) -> ClosedLoop:
-    """The closed loop of a design. This is the one place that picks the kind of containment."""
-    return ExactLoop(part, design, comm)
+def closed_loop(
+    part: LocalProblem, design: Design, comm: Communicator
+) -> ExactLoop | ApproximateLoop:
+    """The `ClosedLoop` of a design, for its kind of containment. Collective."""
+    kind = ApproximateLoop if part.problem.settings.approximate else ExactLoop
+    return kind(part, design, comm)

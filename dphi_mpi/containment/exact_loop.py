@@ -30,7 +30,10 @@ class ExactLoop:
         self.duration = part.problem.settings.horizon + 1
 
     def uncertainty_taps(self) -> Entries:
-        """The non-zero entries of G to which this rank adds, with other ranks' terms added in."""
+        """The non-zero entries of G to which this rank adds, with other ranks' terms added in.
+
+        Each has `duration` taps. Collective.
+        """
         part = self._part
         row, column, taps = Entries.joined(self._terms(), self.duration).summed()
         channel = part.ids["z"]

@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, sparse
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, entry_rows, sparse
 from dphi_mpi.problem.design import Design, Piece
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.model import SHAPES
 from dphi_mpi.problem.settings import OBSERVER
 
 KIND = {"x": "x", "w": "x", "u": "u", "v": "v"}  # the index set of each signal of Φ
@@ -87,3 +89,30 @@ def block_taps(part: LocalProblem, design: Design, block: str) -> Entries:
     lags = part.problem.settings.horizon + 1
     pieces = pieces_with(design, block)
     return Entries.joined((block_entries(part, piece, block) for piece in pieces), lags)
+
+
+def matrix_entries(part: LocalProblem, name: str) -> Entries:
+    """This rank's rows of one of the problem's matrices, with one lag, in local indices."""
+    owned = part.owned(SHAPES[name][0])
+    rows = part.problem.matrices[name][owned]
+    return Entries(owned[entry_rows(rows)], rows.indices, rows.data[:, None])
+
+
+def whole_taps(part: LocalProblem, design: Design, comm: Communicator, block: str) -> list[Sparse]:
+    """Taps 0 to T of a block, gathered from the ranks of `comm`. Collective."""
+    return _gathered(part, comm, signal_kinds(block), block_taps(part, design, block))
+
+
+def whole_matrix(part: LocalProblem, comm: Communicator, name: str) -> Sparse:
+    """One of the problem's matrices, gathered from the ranks of `comm`. Collective."""
+    return _gathered(part, comm, SHAPES[name], matrix_entries(part, name))[0]
+
+
+def _gathered(
+    part: LocalProblem, comm: Communicator, kinds: Iterable[str], own: Entries
+) -> list[Sparse]:
+    """One matrix per lag in global indices, from each rank's entries in its local ones."""
+    rows, columns = kinds
+    shares = comm.gather(Entries(part.ids[rows][own.row], part.ids[columns][own.column], own.taps))
+    whole = Entries.joined(shares, own.taps.shape[1])
+    return whole.matrices((part.sizes[rows], part.sizes[columns]))

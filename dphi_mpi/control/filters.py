@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.containment.taps import Entries
+from dphi_mpi.containment.taps import Entries, matrix_entries
 from dphi_mpi.network.communicator import Communicator, Operation
 from dphi_mpi.network.halo import Halo
-from dphi_mpi.problem.arrays import Floats, Ints, entry_rows, offsets
+from dphi_mpi.problem.arrays import Floats, Ints, offsets
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES
 
@@ -71,10 +71,7 @@ class Filter:
     @classmethod
     def of_matrix(cls, part: LocalProblem, comm: Communicator, name: str) -> Filter:
         """One of the problem's matrices, as a filter without memory."""
-        kinds, owned = SHAPES[name], part.owned(SHAPES[name][0])
-        rows = part.problem.matrices[name][owned]
-        entries = Entries(owned[entry_rows(rows)], rows.indices, rows.data[:, None])
-        return cls(part, comm, kinds, entries)
+        return cls(part, comm, SHAPES[name], matrix_entries(part, name))
 
     def __call__(self, own: Floats) -> Floats:
         """Advance one step: this rank's share of out(t), from its share of in(t). Collective."""

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dphi_mpi.containment.closed_loop import ClosedLoop
+from dphi_mpi.containment.exact_loop import ExactLoop
 from dphi_mpi.control.filters import Signal
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem import draws
@@ -34,8 +34,9 @@ def varying(channels: Ints, gain: float, seed: int) -> Perturbation:
 class WorstCase:
     """The time-varying Δ that shows the L1 condition, gain · ρ(M) < 1, to be necessary.
 
-    G is the closed loop from q to z, and M its magnitude matrix. Channel j outputs ±gain · peakⱼ,
-    where peakⱼ is the largest |zⱼ| so far, so its ℓ∞ gain is `gain`.
+    It is for exact containment. G is the closed loop from q to z, and M its magnitude matrix.
+    Channel j outputs ±gain · peakⱼ, where peakⱼ is the largest |zⱼ| so far, so its ℓ∞ gain is
+    `gain`.
 
     Time is cut into periods as long as G's impulse response. In a period, the signs are those of
     one row i of G in reverse order, so that zᵢ = gain · Σⱼ Mᵢⱼ peakⱼ at its end. Rows that share no
@@ -44,7 +45,7 @@ class WorstCase:
     """
 
     def __init__(
-        self, part: LocalProblem, loop: ClosedLoop, comm: Communicator, gain: float
+        self, part: LocalProblem, loop: ExactLoop, comm: Communicator, gain: float
     ) -> None:
         self._comm, self._gain = comm, gain
         row, column, taps = loop.uncertainty_taps()

@@ -10,7 +10,10 @@ The prediction is always Φxw from tap 2 on. Under state feedback it is the stat
 disturbances explain, so s is the estimate of the latest disturbance.
 
 Nothing is inverted and no copy of the plant runs inside. So under exact containment a signal
-injected anywhere in the loop dies out in finite time, however unstable the plant is.
+injected anywhere in the loop dies out in finite time, however unstable the plant is. Under
+approximate containment it comes back through the leak, and the design's proof shows that it decays.
+
+Output feedback with approximate containment is two of these controllers: see `ObserverAgent`.
 """
 
 from __future__ import annotations
@@ -19,12 +22,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dphi_mpi.containment.taps import KIND, Entries, block_taps
+from dphi_mpi.containment.taps import Entries, block_taps, signal_kinds
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.settings import OBSERVER
 
 
 class BlockFilter(NamedTuple):
@@ -37,7 +41,7 @@ class BlockFilter(NamedTuple):
     @property
     def kinds(self) -> str:
         """The index sets of the filter's output and input, such as "ux" for Φuw."""
-        return KIND[self.block[0]] + KIND[self.block[1]]
+        return "".join(signal_kinds(self.block))
 
     def apply_to(self, block: Entries) -> Entries:
         """The filter's entries, given those of its block with taps 0 to T."""
@@ -67,13 +71,22 @@ REALISATIONS = {
         "v", "u", BlockFilter("xv", 1), BlockFilter("uw", 0, -1.0), y_to_u=BlockFilter("uv", 0)
     ),
 }
+# The correction of an observer: the full-control realisation, on the observer's own taps.
+CORRECTION = Realisation(
+    "v", "x", BlockFilter(OBSERVER + "xv", 1), None, prediction=BlockFilter(OBSERVER + "xw", 2)
+)
 
 
 class Agent:
-    """The part of the controller that runs on one rank's nodes. All ranks must step together."""
+    """The part of the controller that runs on one rank's nodes. All ranks must step together.
 
-    def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
-        self.realisation = realisation = REALISATIONS[part.problem.settings.feedback]
+    `measured` and `actuated` are the index sets of y and u.
+    """
+
+    def __init__(
+        self, part: LocalProblem, design: Design, comm: Communicator, realisation: Realisation
+    ) -> None:
+        self.measured, self.actuated = realisation.measured, realisation.actuated
         self._filters: list[Filter] = []
 
         def built(block_filter: BlockFilter) -> Filter:
@@ -99,3 +112,44 @@ class Agent:
         self._predicted[:] = 0
         for each in self._filters:
             each.reset()
+
+
+class ObserverAgent:
+    """The `Agent` of output feedback with approximate containment: state feedback on an estimate.
+
+        u = K x̂,      x̂⁺ = A x̂ + B u − L (y − C x̂)
+
+    K is the state-feedback controller with the taps Φ, and L the full-control one with the
+    observer's taps Ψ. The error x − x̂ obeys the full-control loop, whatever u is, so the copy of
+    the plant is stabilised by L. The estimate is a prediction: u(t) depends on y up to t − 1.
+    """
+
+    measured, actuated = "v", "u"
+
+    def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
+        self._feedback = Agent(part, design, comm, REALISATIONS["state"])
+        self._correction = Agent(part, design, comm, CORRECTION)
+        self._a, self._b, self._c = (Filter.of_matrix(part, comm, name) for name in "ABC")
+        self._estimate = np.zeros(len(part.owned("x")))
+
+    def step(self, measured: Floats, fault: Floats | float = 0.0) -> Floats:
+        """This rank's u(t), from its y(t). `fault` is added to the s(t) of both K and L."""
+        estimate = self._estimate
+        action = self._feedback.step(estimate, fault)
+        correction = self._correction.step(measured - self._c(estimate), fault)
+        self._estimate = self._a(estimate) + self._b(action) - correction
+        return action
+
+    def reset(self) -> None:
+        """Set the estimate and every past signal to zero."""
+        self._estimate = np.zeros_like(self._estimate)
+        self._feedback.reset()
+        self._correction.reset()
+
+
+def agent(part: LocalProblem, design: Design, comm: Communicator) -> Agent | ObserverAgent:
+    """This rank's part of a design's controller, at rest. Collective."""
+    settings = part.problem.settings
+    if settings.has_observer:
+        return ObserverAgent(part, design, comm)
+    return Agent(part, design, comm, REALISATIONS[settings.feedback])

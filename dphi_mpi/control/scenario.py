@@ -14,6 +14,7 @@ Disturbance: TypeAlias = Literal["impulse", "noise"]
 Delta: TypeAlias = Literal["none", "constant", "varying", "worst"]
 
 DEFAULT_FRACTION = 0.95  # of the margin, for a Δ whose size is not given
+LONG_RUN = 100_000  # steps; the default for a slow response goes no further
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,15 @@ class Scenario:
             raise InputError("size: the margin is unlimited, so give Δ's size, not a fraction")
         return (DEFAULT_FRACTION if self.fraction is None else self.fraction) / beta
 
-    def length(self, duration: int) -> int:
+    def length(self, duration: int, confined: bool) -> int:
         """The number of steps, given the `duration` of the closed loop's impulse response.
 
         The default is 2 durations for an impulse alone, 200 for the worst-case Δ, whose effect
-        builds up slowly, and 20 otherwise.
+        builds up slowly, and 20 otherwise. A response that is not `confined` to the horizon may
+        last thousands of steps, so its default is at most `LONG_RUN`, or else 2 durations.
         """
         if self.steps is not None:
             return self.steps
         brief = self.disturbance == "impulse" and self.delta == "none"
-        return duration * (2 if brief else 200 if self.delta == "worst" else 20)
+        steps = duration * (2 if brief else 200 if self.delta == "worst" else 20)
+        return steps if confined else min(steps, max(LONG_RUN, 2 * duration))

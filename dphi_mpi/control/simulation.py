@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dphi_mpi.containment.closed_loop import closed_loop
+from dphi_mpi.containment.exact_loop import ExactLoop
 from dphi_mpi.control import perturbation
+from dphi_mpi.control.dense_worst_case import DenseWorstCase
 from dphi_mpi.control.filters import Filter
-from dphi_mpi.control.realisation import Agent
+from dphi_mpi.control.realisation import agent
 from dphi_mpi.control.scenario import Scenario
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem import draws
@@ -20,9 +22,10 @@ from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 
-# A simulation has diverged once |x| is this many times its peak over the first steps, as many as
-# the closed loop's impulse response lasts.
+# A simulation has diverged once |x| is this many times its peak over the first horizon. If the
+# loop without Δ itself peaks later than that, the limit is higher by the same factor.
 DIVERGED = 1e6
+SETTLED = 1e-5  # a response without end lasts until it stays below this share of its peak
 
 
 class Sample(NamedTuple):
@@ -44,7 +47,8 @@ class Simulation:
     State feedback reads y = x. Under full control u adds to the state itself, and z = Hx x.
 
     Attributes:
-        loop: what is known of the closed loop without Δ, such as how long its response lasts.
+        duration: the number of steps that the response to an impulse lasts, without Δ.
+        radius: ρ(M) of the true closed loop, if the perturbation needed it; otherwise None.
         steps, size, node: the scenario's values, with defaults filled in.
         diverged: whether `run` has stopped early, because the state grew too large.
     """
@@ -55,13 +59,12 @@ class Simulation:
         settings = part.problem.settings
         scenario.check(settings)
         self.part, self.comm, self.scenario = part, comm, scenario
-        self.loop = closed_loop(part, design, comm)
-        self.steps = scenario.length(self.loop.duration)
+        self._loop = loop = closed_loop(part, design, comm)
+        self._horizon = settings.horizon + 1
         self.size = scenario.delta_size(design.beta)
         self.node = self._impulse_node()
         self.diverged = False
-        self.agent = Agent(part, design, comm)
-        self._delta = self._perturbation()
+        self.agent = agent(part, design, comm)
         self._sensed = settings.feedback != "state"
         self._actuated = settings.feedback != "full-control"
         names = ["A", "Hx", "Ew"] + ["C", "Ev"] * self._sensed + ["B", "Hu"] * self._actuated
@@ -75,6 +78,10 @@ class Simulation:
             for kind, weight in (("x", "Qw"), ("v", "Qv"))
         }
         self._keys = {kind: self.owned(kind) for kind in "xv"}
+        self.duration, self._overshoot = (loop.duration, 1.0) if loop.confined else self._settling()
+        self.steps = scenario.length(self.duration, loop.confined)
+        self.radius: float | None = None
+        self._delta = self._perturbation()
 
     def owned(self, kind: str) -> Ints:
         """The global indices of this rank's x, u, v or z."""
@@ -88,13 +95,35 @@ class Simulation:
             with np.errstate(over="ignore", invalid="ignore"):
                 u, z, q, next_x = self._advance(x, z, step)
             peak_x, peak_u = self.comm.reduce([_peak(x), _peak(u)], "max").tolist()
-            if step < self.loop.duration:
+            if step < self._horizon:
                 early_peak = max(early_peak, peak_x)
-            self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * early_peak
+            self.diverged = math.isinf(peak_x) or peak_x > DIVERGED * self._overshoot * early_peak
             yield Sample(x, u, z, q, peak_x, peak_u)
             if self.diverged:
                 return
             x = next_x
+
+    def _settling(self) -> tuple[int, float]:
+        """How long the loop takes to settle, and its peak over its peak in the first horizon.
+
+        Both come from a trial without Δ, in which an impulse of random sign hits every state, so
+        that every mode takes part. It ends after the `duration` of the closed loop at the latest.
+        """
+        apply, x = self._matrices, draws.signs(self._keys["x"], draws.DISTURBANCE)
+        early_peak, peak, duration = 0.0, 0.0, 0
+        for step in range(1, self._loop.duration):
+            size = self.comm.max(_peak(x))
+            peak = max(peak, size)
+            if step <= self._horizon:
+                early_peak = peak
+            if size > SETTLED * peak:
+                duration = step + 1
+            elif step > duration + self._horizon:
+                break
+            u = self.agent.step(apply["C"](x) if self._sensed else x)
+            x = apply["A"](x) + (apply["B"](u) if self._actuated else u)
+        self.agent.reset()
+        return max(duration, self._horizon), peak / early_peak
 
     def _advance(
         self, x: Floats, last_z: Floats, step: int
@@ -148,7 +177,12 @@ class Simulation:
         if self.part.problem.settings.uncertainty.criterion == "nu":
             gain /= self.part.sizes["z"]  # ν measures the sum of the channels' gains
         if kind == "worst":
-            return perturbation.WorstCase(self.part, self.loop, self.comm, gain)
+            if isinstance(self._loop, ExactLoop):
+                return perturbation.WorstCase(self.part, self._loop, self.comm, gain)
+            taps = self._loop.uncertainty_columns(self.duration)
+            worst = DenseWorstCase(taps, self.owned("z"), self.comm, gain)
+            self.radius = worst.radius
+            return worst
         if kind == "none":
             return lambda z, step: np.zeros_like(z)
         build = perturbation.constant if kind == "constant" else perturbation.varying

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import scipy.sparse as sp
 
-from dphi_mpi.control.realisation import BlockFilter, Realisation
+from dphi_mpi.control.realisation import CORRECTION, REALISATIONS, BlockFilter, Realisation
 from dphi_mpi.problem.arrays import Sparse, identity, sparse
 
 
@@ -18,7 +18,7 @@ def state_space(
     The controller's state is the past of the internal signal s and then the past of y, each with
     the newest first. realisation.py defines s.
     """
-    response = taps("xw")
+    response = taps(realisation.prediction.block)
     states = response[0].shape[0]
 
     def lags(block_filter: BlockFilter | None) -> list[Sparse]:
@@ -59,6 +59,26 @@ def state_space(
         sparse(newest_internal @ y_to_s[0] + newest_measured),
         sparse(s_to_u[0] @ internal + past),
         sparse(s_to_u[0] @ y_to_s[0] + y_to_u[0]),
+    )
+
+
+def observer_based(
+    matrix: Callable[[str], Sparse], taps: Callable[[str], list[Sparse]]
+) -> tuple[Sparse, Sparse, Sparse, Sparse]:
+    """A, B, C and D of an `ObserverAgent`'s controller. `matrix` gives the plant's A, B or C.
+
+    Its state is the estimate x̂, then the state of the feedback K, then that of the correction L.
+    """
+    a, b, c = map(matrix, "ABC")
+    ka, kb, kc, kd = state_space(REALISATIONS["state"], taps)
+    la, lb, lc, ld = state_space(CORRECTION, taps)
+    inputs, measurements = b.shape[1], c.shape[0]
+    loop = [[a + b @ kd + ld @ c, b @ kc, -lc], [kb, ka, None], [-lb @ c, None, la]]
+    return (
+        sparse(sp.block_array(loop)),
+        sparse(sp.vstack([-ld, sp.csr_array((ka.shape[0], measurements)), lb])),
+        sparse(sp.hstack([kd, kc, sp.csr_array((inputs, la.shape[0]))])),
+        sp.csr_array((inputs, measurements)),
     )
 
 

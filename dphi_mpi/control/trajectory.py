@@ -22,7 +22,7 @@ class Trajectory:
     `x` and `u` are the states and inputs, and `z` and `q` are the input and output of Δ.
     They have no columns if the signals were not kept. `peak_x` and `peak_u` are each step's
     largest magnitudes. `diverged` says that the run was stopped, because the state had grown a
-    million times past its peak in the first horizon.
+    million times past the size of the response without Δ.
     """
 
     x: Floats
@@ -45,7 +45,7 @@ def record(
 
     Without `signals` only the peaks are kept. `watch` is called with each step as it is made.
     """
-    kinds = ("x", simulation.agent.realisation.actuated, "z", "z")
+    kinds = ("x", simulation.agent.actuated, "z", "z")
     sizes = [simulation.part.sizes[kind] if signals else 0 for kind in kinds]
     if simulation.steps * sum(sizes) > MOST_RECORDED:
         raise InputError(

@@ -59,11 +59,14 @@ class Console:
             if (value := getattr(settings.algorithm, key)) is not None
         )
         idle = f", of which {ranks - sizes['node']} own no node" if ranks > sizes["node"] else ""
+        feedback = _FEEDBACK[settings.feedback] + " through an observer" * settings.has_observer
+        containment = ", approximate containment" * settings.approximate
         self.say(
             f"dphi      D-Φ iteration on {_count(ranks, 'rank')}{idle}",
             f"plant     {', '.join(_count(number, noun) for noun, number in counts.items())}",
-            f"design    {_FEEDBACK[settings.feedback]}, horizon {settings.horizon}, "
-            f"{_count(settings.locality.hops, 'hop')}, {settings.performance.norm} cost",
+            f"design    {feedback}, horizon {settings.horizon}, "
+            f"{_count(settings.locality.hops, 'hop')}{containment}, "
+            f"{settings.performance.norm} cost",
             f"method    {settings.algorithm.method}, criterion "
             f"{CRITERION_NAMES[settings.uncertainty.criterion]}{targets}",
             *(f"note      {note}" for note in part.problem.notes),

@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from dphi_mpi.problem.arrays import Bools, Floats
-from dphi_mpi.report.impulse_map import ImpulseMap
+from dphi_mpi.report.impulse_map import FAINTEST, ImpulseMap
 from dphi_mpi.report.node_weights import NodeWeights
 from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, panels, whole_ticks
 
 MOST_BARS = 60  # past this many, bars merge into an outline
 MOST_NODES = 150  # past this many, nodes are drawn as a sorted curve and not as bars
 LISTED = 10  # nodes in the ranking
-FAINTEST = 1e-4  # the least magnitude that the heat map colours; the impulse is 1
 
 
 def heat_map(figure: Figure, response: ImpulseMap) -> None:

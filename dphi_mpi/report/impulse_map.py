@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from dphi_mpi.problem.hops import each_alone, shells
 from dphi_mpi.problem.model import Problem
 
 BEYOND = 3  # how many hops past the locality, and steps past the response's end, are shown
+FAINTEST = 1e-4  # the least magnitude that the heat map colours; the impulse is 1
+# A response that is not confined is shown as far and as long as it is visible, within these limits.
+MOST_HOPS_BEYOND, MOST_HORIZONS = 12, 8
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,24 @@ class ImpulseMap:
     distance: Ints  # of each row, in hops; signed where the nodes form a chain
     panels: dict[str, Floats]  # by title, the open loop first; each (distances, steps)
 
+    @property
+    def controlled(self) -> Floats:
+        """The largest of the closed loop's panels, cell by cell."""
+        return np.max(list(self.panels.values())[1:], axis=0)
+
+    @property
+    def outside(self) -> float:
+        """The largest magnitude that is shown past the locality's hops or the horizon."""
+        sizes = self.controlled
+        far, late = sizes[abs(self.distance) > self.hops], sizes[:, self.horizon + 1 :]
+        return float(max(far.max(initial=0), late.max(initial=0)))
+
 
 def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
     """The response to an impulse on every state of a node, in open loop and in closed loop."""
-    steps = loop.duration + BEYOND
-    near, distance = _neighbourhood(problem, node)
+    settings = problem.settings
+    steps = min(loop.duration, MOST_HORIZONS * (settings.horizon + 1)) + BEYOND
+    near, distance = _neighbourhood(problem, node, BEYOND if loop.confined else MOST_HOPS_BEYOND)
     rows = np.arange(distance.min(), distance.max() + 1)
     row_of = np.full(problem.nodes, -1)
     row_of[near] = distance - rows[0]
@@ -48,13 +64,27 @@ def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
     titles = {"x": "State, with this controller", "u": "Input"}
     for kind, signals in loop.impulse_response(node, shown, steps).items():
         panels[titles[kind]] = by_distance(kind, signals)
-    label, settings = int(problem.labels[node]), problem.settings
-    return ImpulseMap(label, settings.locality.hops, settings.horizon, loop.confined, rows, panels)
+    label, hops = int(problem.labels[node]), settings.locality.hops
+    whole = ImpulseMap(label, hops, settings.horizon, loop.confined, rows, panels)
+    return whole if loop.confined else _cropped(whole)
 
 
-def _neighbourhood(problem: Problem, node: int) -> tuple[Ints, Ints]:
-    """The nodes near one, and their hops from it. Along a chain, one side counts as negative."""
-    graph, limit = problem.graph, min(problem.settings.locality.hops, problem.nodes) + BEYOND
+def _cropped(whole: ImpulseMap) -> ImpulseMap:
+    """The map up to `BEYOND` past the locality, the horizon and the visible response."""
+    visible = whole.controlled >= FAINTEST
+    steps = np.flatnonzero(visible.any(axis=0)).max(initial=whole.horizon) + 1 + BEYOND
+    hops = abs(whole.distance)[visible.any(axis=1)].max(initial=whole.hops) + BEYOND
+    kept = abs(whole.distance) <= hops
+    panels = {title: panel[kept, :steps] for title, panel in whole.panels.items()}
+    return replace(whole, distance=whole.distance[kept], panels=panels)
+
+
+def _neighbourhood(problem: Problem, node: int, beyond: int) -> tuple[Ints, Ints]:
+    """The nodes up to `beyond` hops past a node's locality, and their hops from it.
+
+    Along a chain, one side counts as negative.
+    """
+    graph, limit = problem.graph, min(problem.settings.locality.hops, problem.nodes) + beyond
     layers = [
         np.sort(shell.indices)
         for shell in shells(graph, each_alone(np.array([node]), problem.nodes), limit)

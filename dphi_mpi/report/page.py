@@ -20,6 +20,8 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.report import curves, details
 from dphi_mpi.report.analysis import RunAnalysis, analyse
+from dphi_mpi.report.impulse_map import FAINTEST
+from dphi_mpi.report.reference import PREDICTOR
 from dphi_mpi.report.style import png
 from dphi_mpi.results.store import open_result
 from dphi_mpi.results.verdict import CRITERION_NAMES, verdict
@@ -128,6 +130,13 @@ def _comparisons(runs: Sequence[RunAnalysis]) -> Iterator[PageFigure]:
             " A star is the centralised optimal controller, which knows no locality and no"
             " horizon, with the margin of its best scaling."
         )
+    if any(run.reference and run.reference.name == PREDICTOR for run in runs):
+        caption += (
+            " The predictor LQG acts, as the design's observer does, on the measurements up to the"
+            " step before."
+        )
+    if any(run.summary.settings.approximate for run in runs):
+        caption += " Under approximate containment the margin is a proved lower bound."
     if len({run.criterion for run in runs}) > 1:
         caption += " Each criterion measures Δ in its own way: compare within a panel only."
     yield _page_figure("trade-off", "Cost against margin", caption, curves.trade_off, runs)
@@ -153,22 +162,35 @@ def _section(run: RunAnalysis, prefix: str) -> dict[str, Any]:
 
 def _facts(run: RunAnalysis) -> dict[str, str | None]:
     """The run's key figures as text, by label; None where the run has no such figure."""
-    summary = run.summary
+    summary, settings = run.summary, run.summary.settings
+
+    def rounded(value: float, rounding: str, digits: int) -> str:
+        """A guarantee is rounded to its safe side, as in the verdict."""
+        return f"{float(Context(digits, rounding).create_decimal(str(value))):,.10g}"
 
     def number(key: str, rounding: str, digits: int = 4) -> str | None:
-        """A guarantee is rounded to its safe side, as in the verdict."""
-        if (value := getattr(summary, key)) is None:
+        value = getattr(summary, key)
+        return None if value is None else rounded(value, rounding, digits)
+
+    def between(ends: tuple[float, float] | None, digits: int) -> str | None:
+        if ends is None:
             return None
-        return f"{float(Context(digits, rounding).create_decimal(str(value))):,.10g}"
+        low, high = rounded(ends[0], ROUND_FLOOR, digits), rounded(ends[1], ROUND_CEILING, digits)
+        return f"{low} to {high}"
 
     return {
         "criterion": CRITERION_NAMES[run.criterion],
         "margin": number("margin", ROUND_FLOOR),
         "β": number("beta", ROUND_CEILING),
+        "true β": between(summary.beta_range, 4),
         "lower bound on β": number("beta_lower_bound", ROUND_FLOOR),
         "cost": number("cost", ROUND_HALF_EVEN, 7),
+        "true cost": between(summary.cost_range, 5),
         "worst gain": number("worst_gain", ROUND_CEILING),
-        "method": summary.settings.algorithm.method,
+        "method": settings.algorithm.method,
+        "containment": settings.locality.containment,
+        "hops": f"{settings.locality.hops:,}",
+        "horizon": f"{settings.horizon:,}",
         "iterations": f"{summary.iterations:,}",
         "nodes": f"{summary.sizes['node']:,}",
         "ranks": f"{summary.ranks:,}",
@@ -189,7 +211,12 @@ def _details(run: RunAnalysis, prefix: str) -> Iterator[PageFigure]:
             caption += ": outside it the response is zero."
         else:
             title = "The response to a disturbance"
-            caption += ". The response may continue outside it."
+            caption += (
+                ". This is the true closed loop: under approximate containment the response goes on"
+                f" outside that line, here with magnitudes up to {response.outside:.2g}."
+            )
+            if (last := response.controlled[:, -1].max()) >= FAINTEST:
+                caption += f" At the last step shown it is still {last:.2g}."
         yield _page_figure(prefix + "containment", title, caption, details.heat_map, response)
     if (weights := run.node_weights) and weights.weight.any():
         caption = (

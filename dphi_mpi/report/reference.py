@@ -1,6 +1,7 @@
 """The centralised H2-optimal controller, against which a small plant's designs are drawn.
 
 It is the LQR, the Kalman filter or the LQG controller, with no limit on locality or horizon.
+A design with an observer acts on a prediction of the state, and so does its LQG.
 """
 
 from __future__ import annotations
@@ -14,11 +15,13 @@ import scipy.linalg as la
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.roots import symmetric_root
+from dphi_mpi.problem.settings import Settings
 
 MOST_SIGNALS = 250  # a plant with more states, inputs, measurements or channels gets no reference
 MOST_WORK = 4e10  # steps × states³, a few seconds of summing the impulse response
 NEGLIGIBLE = 1e-10  # the decay at which that sum ends
 NAMES = {"state": "LQR", "full-control": "Kalman filter", "output": "LQG"}
+PREDICTOR = "predictor LQG"  # u(t) depends on y up to t − 1 only
 
 
 class Reference(NamedTuple):
@@ -40,12 +43,12 @@ def reference(problem: Problem) -> Reference | None:
     dense = {name: matrix.toarray() for name, matrix in problem.matrices.items()}
     try:
         with np.errstate(all="raise", under="ignore"):
-            figures = _figures(problem, dense, *_closed_loop(settings.feedback, dense))
+            figures = _figures(problem, dense, *_closed_loop(settings, dense))
     except (la.LinAlgError, ValueError, FloatingPointError):  # no stabilising Riccati solution
         return None
     if figures is None or not all(0 < figure < math.inf for figure in figures):
         return None
-    return Reference(NAMES[settings.feedback], *figures)
+    return Reference(PREDICTOR if settings.has_observer else NAMES[settings.feedback], *figures)
 
 
 def _gain(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats:
@@ -54,8 +57,11 @@ def _gain(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats:
     return np.linalg.solve(r + b.T @ p @ b, b.T @ p)
 
 
-def _closed_loop(feedback: str, dense: dict[str, Floats]) -> tuple[Floats, Floats, Floats, Floats]:
+def _closed_loop(
+    settings: Settings, dense: dict[str, Floats]
+) -> tuple[Floats, Floats, Floats, Floats]:
     """The state-space matrices from (w, v) to (x, u)."""
+    feedback = settings.feedback
     a, b, c = (dense[name] for name in "ABC")
     (n, m), p = b.shape, len(c)
     direct = np.zeros((n + m, n + p))
@@ -66,6 +72,13 @@ def _closed_loop(feedback: str, dense: dict[str, Floats]) -> tuple[Floats, Float
     f = _gain(a.T, c.T, dense["Qw"], dense["Qv"]).T
     if feedback == "full-control":
         return a - a @ f @ c, np.hstack([np.eye(n), -a @ f]), np.eye(n + m, n), direct
+    if settings.has_observer:  # the state is x and its prediction, on which the input acts
+        return (
+            np.block([[a, -b @ k], [a @ f @ c, a - b @ k - a @ f @ c]]),
+            la.block_diag(np.eye(n), a @ f),
+            la.block_diag(np.eye(n), -k),
+            direct,
+        )
     # The state is x and its prediction. The estimate uses the present y, as tap 0 of uv does.
     estimate = np.hstack([f @ c, np.eye(n) - f @ c])
     update = np.vstack([-b @ k, a - b @ k])

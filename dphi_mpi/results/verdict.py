@@ -5,8 +5,7 @@ from __future__ import annotations
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from dphi_mpi.problem.diagnosis import as_flags
-from dphi_mpi.problem.method_table import MethodEntry
-from dphi_mpi.problem.settings import Uncertainty
+from dphi_mpi.problem.settings import Settings, Uncertainty
 from dphi_mpi.problem.status import Status
 from dphi_mpi.problem.tolerances import AGREEMENT
 from dphi_mpi.results.summary import Summary
@@ -14,8 +13,13 @@ from dphi_mpi.results.summary import Summary
 CRITERION_NAMES = {"nu": "ν", "l1": "L1", "linf": "L∞"}  # as they are shown to people
 
 _NAMED_NODES = 8
+_LOOSE = 0.01  # a range that is wider than this share of its upper end gets a sentence of its own
 _GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
 _COSTS = {"h2": "an H2", "l1": "an L1", "linf": "an L∞", "max": "a largest-entry"}
+_NO_OPTIMUM = (
+    "Under approximate containment every method is a local search, and proves no optimum: a better "
+    "controller may exist."
+)
 
 
 def verdict(summary: Summary) -> list[str]:
@@ -27,13 +31,18 @@ def verdict(summary: Summary) -> list[str]:
     if summary.beta is None or summary.cost is None:
         return sentences
     settings = summary.settings
-    sentences += [
-        _guarantee(summary.beta, settings.uncertainty),
-        f"β is {summary.beta:.6g}, at {_COSTS[settings.performance.norm]} cost of "
-        f"{summary.cost:.7g}.",
-    ]
+    sentences.append(_guarantee(summary.beta, settings.uncertainty))
+    cost = f"{_COSTS[settings.performance.norm]} cost of {summary.cost:.7g}"
+    if summary.beta_range is None or summary.cost_range is None:
+        sentences.append(f"β is {summary.beta:.6g}, at {cost}.")
+    else:
+        sentences.append(
+            f"β is at most {_up(summary.beta, 6)}, at {cost}. Containment is approximate, so β is "
+            "a proved upper bound for the true closed loop."
+        )
+        sentences += _looseness(summary.beta_range, summary.cost_range)
     if (size := settings.uncertainty.size) is not None:
-        sentences.append(_worst_gain(summary.worst_gain, size))
+        sentences.append(_worst_gain(summary.worst_gain, size, settings.approximate))
     if lower := summary.beta_lower_bound:
         sentences.append(
             f"Proved: no controller with this horizon and locality has a β below "
@@ -47,7 +56,7 @@ def verdict(summary: Summary) -> list[str]:
             "help most there."
         )
     if status in (Status.SOLVED, Status.TARGET_MISSED):
-        sentences += _caveats(settings.algorithm.entry, summary.beta_lower_bound)
+        sentences += _caveats(settings, summary.beta_lower_bound)
     return sentences
 
 
@@ -70,7 +79,38 @@ def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
     )
 
 
-def _worst_gain(gain: float | None, size: float) -> str:
+def _looseness(beta: tuple[float, float], cost: tuple[float, float]) -> list[str]:
+    """How far the true closed loop's β and cost can be from the reported ones."""
+    (least_beta, most_beta), (least_cost, most_cost) = beta, cost
+    sentences, tight = [], []
+    if least_beta >= (1 - _LOOSE) * most_beta:
+        tight.append(("β", 1 - least_beta / most_beta if most_beta else 0))
+    elif least_beta > 0:
+        sentences.append(
+            f"The bound may be loose: the true β at this scaling is between {_down(least_beta, 4)} "
+            f"and {_up(most_beta, 4)}, so the true margin may be up to "
+            f"{_up(100 * (most_beta / least_beta - 1), 2)}% larger."
+        )
+    else:
+        sentences.append("The bound may be very loose: the true β may be anywhere below it.")
+    if least_cost >= (1 - _LOOSE) * most_cost:
+        tight.append(("cost", 1 - least_cost / most_cost if most_cost else 0))
+    else:
+        sentences.append(
+            f"The cost is only an estimate: the true cost is between {_down(least_cost, 4)} and "
+            f"{_up(most_cost, 4)}."
+        )
+    if tight:
+        known = (
+            f"the true {name} is known to {_up(max(100 * gap, 0.001), 1)}%" for name, gap in tight
+        )
+        sentences.append("T" + ", and ".join(known)[1:] + ".")
+    return sentences
+
+
+def _worst_gain(gain: float | None, size: float, approximate: bool) -> str:
+    if gain is None and approximate:
+        return f"Under a Δ of size {size:g}, no bound on the gain from disturbances is proved."
     if gain is None:
         return f"Under a Δ of size {size:g}, the gain from disturbances has no bound."
     return (
@@ -79,8 +119,11 @@ def _worst_gain(gain: float | None, size: float) -> str:
     )
 
 
-def _caveats(method: MethodEntry, lower_bound: float | None) -> list[str]:
+def _caveats(settings: Settings, lower_bound: float | None) -> list[str]:
     """What the method does not promise about its controller."""
+    method = settings.algorithm.entry
+    if settings.approximate:
+        return [] if method.single_step else [_NO_OPTIMUM]
     unproved = method.caveat_without_lower_bound if lower_bound is None else None
     return [caveat for caveat in (method.caveat, unproved) if caveat]
 

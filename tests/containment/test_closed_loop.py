@@ -6,11 +6,12 @@ import sys
 import numpy as np
 import pytest
 
-from dphi_mpi.containment import closed_loop as module
 from dphi_mpi.containment.closed_loop import closed_loop
-from dphi_mpi.containment.exact_loop import ExactLoop
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem.arrays import sparse
+from dphi_mpi.report.node_weights import path_weights
 from dphi_mpi.report.page import read_analysis, render
+from tests.control.leaky import half_actuated
 from tests.control.loops import FEEDBACKS, chain
 
 
@@ -27,31 +28,26 @@ def test_the_impulse_response_is_the_simulated_one(feedback, steps):
         assert np.allclose(signals, getattr(run, kind).T[observed[kind]], atol=1e-7)
 
 
-def test_the_simulator_and_the_report_follow_the_kind_of_loop(monkeypatch, tmp_path):
-    class Longer(ExactLoop):
-        confined = False
+def test_the_simulator_and_the_report_follow_the_kind_of_loop(tmp_path):
+    exact = chain("state")
+    assert len(exact.simulate().x) == 2 * 7
+    assert "the response is zero" in render([read_analysis(exact.save(tmp_path / "exact"))])[0]
 
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            self.duration = 25
-
-        def magnitude(self):
-            return 0 * ExactLoop(self._part, self._design, self._comm).magnitude()
-
-        def impulse_response(self, node, observed, steps):
-            return {"x": np.ones((len(observed["x"]), steps))}
-
-    loop = chain("state")
-    folder = loop.save(tmp_path / "result")
-    assert len(loop.simulate().x) == 2 * 7
-    assert "the response is zero" in render([read_analysis(folder)])[0]
-
-    monkeypatch.setattr(module, "ExactLoop", Longer)
-    assert len(loop.simulate().x) == 2 * 25
-    run = read_analysis(folder)
-    assert not run.node_weights.weight.any()
-    assert (run.impulse_map.panels["State, with this controller"] == np.ones(25 + 3)).all()
-    assert "the response is zero" not in render([run])[0]
+    loop = half_actuated("output")
+    run = read_analysis(loop.save(tmp_path / "approximate"))
+    weights = path_weights(sparse(loop.magnitude), "l1").reshape(12, 2).max(axis=1)
+    assert np.allclose(run.node_weights.weight, weights, atol=1e-3)
+    shown, node = run.impulse_map, run.impulse_map.node - 100
+    states = shown.panels["State, with this controller"]
+    response = loop.response[: states.shape[1], :24, 2 * node : 2 * node + 2].sum(axis=2)
+    expected = abs(response).reshape(-1, 12, 2).max(axis=2).T
+    assert np.allclose(states, expected[node + shown.distance])
+    assert states.shape[1] > 4 * 5 and abs(shown.distance).max() > 1 + 3
+    assert shown.outside >= states[:, 5:].max() > 0.01
+    page = render([run])[0]
+    assert "the response is zero" not in page
+    for said in ("true closed loop", "predictor LQG", "<dd>approximate", "true β", "true cost"):
+        assert said in page
 
 
 def test_simulating_and_reporting_load_no_compiler():

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from dphi_mpi.control.realisation import REALISATIONS, Agent
+from dphi_mpi.control.realisation import REALISATIONS
+from dphi_mpi.control.realisation import agent as build_agent
 from dphi_mpi.control.state_space import state_space
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import sparse
@@ -10,7 +11,7 @@ from tests.control.loops import FEEDBACKS, chain, solved
 
 
 def agent_of(loop):
-    return Agent(*loop.on(Communicator()), Communicator())
+    return build_agent(*loop.on(Communicator()), Communicator())
 
 
 def plant_of(loop):

@@ -8,6 +8,7 @@ from dphi_mpi.problem.model import Dynamics, Problem
 from dphi_mpi.report.impulse_map import impulse_map
 from dphi_mpi.report.node_weights import path_weights, scaled_magnitude
 from dphi_mpi.report.reference import reference
+from tests.control.leaky import half_actuated, leaky
 from tests.control.loops import FEEDBACKS, chain, paper_ring, solved
 
 
@@ -30,6 +31,16 @@ def test_the_reference_is_the_limit_of_a_long_horizon_without_locality(feedback)
     loop = chain(feedback, nodes=3, horizon=40, noise=0 if feedback == "state" else 0.3)
     found = reference(loop.problem)
     assert (found.cost, found.beta) == pytest.approx((loop.cost, loop.beta), rel=1e-4)
+
+
+def test_an_observer_is_set_against_the_predictor_that_it_tends_to():
+    problem = half_actuated("output", nodes=4).problem
+    plant = Dynamics(*(problem.matrices[name] for name in "ABC"), problem.node_of["x"])
+    uncertainty = {"criterion": "l1", "input": 0.5, "noise": 0.3}
+    loop = leaky(plant, hops=4, horizon=40, feedback="output", uncertainty=uncertainty)
+    name, cost, beta = reference(loop.problem)
+    assert name == "predictor LQG"
+    assert (cost, beta) == pytest.approx((loop.cost, loop.radius), rel=1e-6)
 
 
 def test_a_plant_that_cannot_be_stabilised_has_no_reference():

@@ -12,7 +12,10 @@ from dphi_mpi.results.verdict import verdict
 def words(beta=2.0, method="nominal", uncertainty=None, **figures):
     settings = {
         "horizon": 3,
-        "locality": {"hops": 1},
+        "locality": {
+            "hops": 1,
+            "containment": "approximate" if "beta_range" in figures else "exact",
+        },
         "uncertainty": {"criterion": "l1", **(uncertainty or {})},
         "algorithm": {"method": method},
     }
@@ -66,3 +69,28 @@ def test_the_caveats_are_said():
     assert "no bound" in words(uncertainty={"size": 3})
     assert "nodes 9, 8, 7, 6, 5, 4, 3, 2 and 2 more" in words(limiting_nodes=range(9, -1, -1))
     assert "any Δ:" in words(0.0)
+
+
+@pytest.mark.parametrize(
+    ("beta", "cost", "said"),
+    [
+        (
+            (1.995, 2),
+            (10, 10),
+            "The true β is known to 0.3%, and the true cost is known to 0.001%.",
+        ),
+        ((1.5, 2), (10, 10), "between 1.5 and 2, so the true margin may be up to 34% larger"),
+        ((0, 2), (10, 10), "the true β may be anywhere below it"),
+        ((2, 2), (9.87659, 10.12341), "only an estimate: the true cost is between 9.876 and 10.13"),
+    ],
+)
+def test_approximate_containment_says_how_loose_its_figures_are(beta, cost, said):
+    text = words(beta_range=beta, cost_range=cost)
+    assert "β is at most 2," in text and "proved upper bound" in text and said in text
+
+
+@pytest.mark.parametrize("method", ["minimize", "best-margin", "best-cost", "robust-performance"])
+def test_approximate_containment_promises_no_optimum(method):
+    text = words(method=method, uncertainty={"size": 3}, beta_range=(2, 2), cost_range=(10, 10))
+    assert "proves no optimum" in text and "best-margin" not in text and "local optimum" not in text
+    assert "no bound on the gain from disturbances is proved" in text
