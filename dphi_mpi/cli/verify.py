@@ -20,7 +20,7 @@ def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of `dphi run`.")],
     ranks: Ranks = None,
 ) -> None:
-    """Recompute the residual, locality, β and cost of a result from its taps and plant."""
+    """Recompute the residual or the proof, locality, β and cost of a result from its taps."""
     comm = join(ranks)
     from dphi_mpi.results.store import read_controller
     from dphi_mpi.results.verify import check
@@ -40,19 +40,30 @@ def command(
 
 
 def _figures(found: Verification, settings: Settings) -> dict[str, str]:
-    figures = {
-        "residual": f"{found.residual:.2g}",
-        "non-local taps": str(found.nonlocal_entries),
-        f"beta ({settings.uncertainty.criterion})": f"{found.beta:.9g}",
-        f"cost ({settings.performance.norm})": f"{found.cost:.9g}",
-    }
+    figures = {"non-local taps": str(found.nonlocal_entries)}
+    beta, cost = f"beta ({settings.uncertainty.criterion})", f"cost ({settings.performance.norm})"
+    if not settings.approximate:
+        figures = {"residual": f"{found.residual:.2g}"} | figures
+        figures |= {beta: f"{found.beta:.9g}", cost: f"{found.cost:.9g}"}
+        gain = "unbounded" if found.worst_gain is None else f"{found.worst_gain:.9g}"
+    elif found.beta_range and found.cost_range:
+        figures["closed loop"] = "proved stable"
+        figures |= {beta: f"at most {found.beta:.9g}", "true beta": _range(*found.beta_range)}
+        figures |= {cost: f"{found.cost:.9g}", "true cost": _range(*found.cost_range)}
+        gain = "no bound proved" if found.worst_gain is None else f"at most {found.worst_gain:.9g}"
+    else:
+        return figures | {"closed loop": "not proved stable"}
     if settings.uncertainty.size is not None:
-        figures["worst gain"] = (
-            "unbounded" if found.worst_gain is None else f"{found.worst_gain:.9g}"
-        )
+        figures["worst gain"] = gain
     if found.beta_lower_bound is not None:
         figures["proved lower bound"] = f"{found.beta_lower_bound:.9g}"
     return figures
+
+
+def _range(low: float, high: float) -> str:
+    """A proved range, and how far its upper end can be above the true figure."""
+    width = f" (the upper end is at most {100 * (high / low - 1):.3g}% too high)" if low else ""
+    return f"{low:.9g} to {high:.9g}{width}"
 
 
 def _false_claims(summary: Summary, settings: Settings, found: Verification) -> list[str]:
@@ -63,8 +74,11 @@ def _false_claims(summary: Summary, settings: Settings, found: Verification) -> 
     if beta and beta > 0 and not (margin is not None and abs(margin * beta - 1) <= AGREEMENT):
         faults.append(f"margin is reported as {margin}, which is not 1 / beta")
     if summary.status == Status.SOLVED:
-        algorithm = settings.algorithm
-        targets = ("beta", found.beta, algorithm.beta_max), ("cost", found.cost, algorithm.cost_max)
+        algorithm, cost = (
+            settings.algorithm,
+            found.cost_range[1] if found.cost_range else found.cost,
+        )
+        targets = ("beta", found.beta, algorithm.beta_max), ("cost", cost, algorithm.cost_max)
         for name, value, target in targets:
             if target is not None and not value <= target * (1 + AGREEMENT):
                 faults.append(f"the status is solved, but {name} is above {name}_max, {target:g}")

@@ -27,10 +27,12 @@ class Residual:
     """The largest violation of strict causality and of the achievability constraints.
 
     These are [zI − A, −B] Φ = [I 0], and under output feedback also Φ [zI − A; −C] = [I; 0].
+    If [A B] is a cut of an exact hold, what was left out adds at most δ times the largest tap,
+    where δ is the problem's `truncation`.
     """
 
     def __init__(self, view: View) -> None:
-        self._view, self._worst = view, 0.0
+        self._view, self._worst, self._largest_tap = view, 0.0, 0.0
         # Φxw(1) = I, so each owned state must have a diagonal entry. This counts those not seen.
         self._missing_diagonal = int(view.columns.mine[: view.states].sum())
         rows, columns, length = view.rows.size, view.columns.size, len(view.reach)
@@ -50,6 +52,8 @@ class Residual:
         view, (row, column, taps) = self._view, phi
         delayed = (row < view.states) | (column < view.states)
         self._worst = max(self._worst, largest(taps[:, 0][delayed]))
+        if view.problem.truncation:
+            self._largest_tap = max(self._largest_tap, largest(taps))
         both = np.empty((2 * len(taps), taps.shape[1]))
         ahead = both[: len(taps)]
         ahead[:, :-1], ahead[:, -1], both[len(taps) :] = taps[:, 1:], 0, taps
@@ -64,7 +68,9 @@ class Residual:
         """The largest absolute violation on any rank. Collective."""
         for side in self._sides:
             side.finish(self._view.comm)
-        return self._view.comm.max(max(self._worst, float(self._missing_diagonal > 0)))
+        stored = max(self._worst, float(self._missing_diagonal > 0))
+        worst, tap = self._view.comm.reduce([stored, self._largest_tap], "max")
+        return float(worst + self._view.problem.truncation * tap)
 
 
 class MagnitudeNorm:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,10 +11,10 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.roots import symmetric_root
 from dphi_mpi.results.verify.product import Entries, Product
+from dphi_mpi.results.verify.series import RESTART, Operator, gmres
 from dphi_mpi.results.verify.view import Axis, View, largest
 
-Operator = Callable[[Floats], Floats]
-_RESTART, _CYCLES = 40, 1000  # GMRES's steps per cycle, and its most cycles
+_CYCLES = 1000  # the most cycles of GMRES
 _DIVERGED = 1e60  # a loop whose powers amplify this much counts as unstable
 
 
@@ -98,7 +97,7 @@ def _fixed_point(
     `constant`, so that a positive x proves stability.
     """
     power = solution = constant
-    for _ in range(_RESTART):
+    for _ in range(RESTART):
         power = loop(power)
         solution = solution + power
     # GMRES works in units of this partial sum, so that small entries come out right too.
@@ -111,25 +110,7 @@ def _fixed_point(
         absolute, relative, extent = comm.reduce(sizes, "max")
         if relative <= 1e-13 * extent and (absolute <= peak / 2 or stable):
             return solution
-        solution = solution + unit * _gmres(lambda x: x - loop(x * unit) / unit, error / unit, comm)
-        for _ in range(_RESTART):
+        solution = solution + unit * gmres(lambda x: x - loop(x * unit) / unit, error / unit, comm)
+        for _ in range(RESTART):
             power = loop(power)
     return math.nan
-
-
-def _gmres(apply: Operator, target: Floats, comm: Communicator) -> Floats:
-    """One cycle of GMRES for apply(x) = target, from zero."""
-    basis, projected = np.zeros((_RESTART + 1, len(target))), np.zeros((_RESTART + 1, _RESTART))
-    length = math.sqrt(comm.sum(np.square(target).sum()))
-    basis[0] = target / (length or 1)
-    for step in range(_RESTART):
-        vector = apply(basis[step])
-        for _ in range(2):
-            overlap = comm.reduce(basis[: step + 1] @ vector, "sum")
-            vector = vector - overlap @ basis[: step + 1]
-            projected[: step + 1, step] += overlap
-        projected[step + 1, step] = rest = math.sqrt(comm.sum(np.square(vector).sum()))
-        if rest < 1e-14:
-            break
-        basis[step + 1] = vector / rest
-    return np.linalg.lstsq(projected, np.eye(_RESTART + 1)[0] * length)[0] @ basis[:-1]

@@ -67,7 +67,8 @@ class Axis:
 class View:
     """State or output feedback as it stands, and full control transposed to state feedback.
 
-    Transposing swaps the L1 and L∞ norms, in `criterion` and in the cost's `norm`.
+    Transposing swaps the L1 and L∞ norms, in `criterion` and in the cost's `norm`. `feedback`
+    replaces the problem's, for the two halves of a controller with an observer.
 
     Attributes:
         rows, columns, channels: the rows and the columns of Φ, and the channels of Δ.
@@ -77,11 +78,11 @@ class View:
         reach: for each tap, the most hops at which it may be non-zero.
     """
 
-    def __init__(self, part: LocalProblem, comm: Communicator) -> None:
+    def __init__(self, part: LocalProblem, comm: Communicator, feedback: str = "") -> None:
         self.comm, self.problem = comm, part.problem
         self.settings = settings = part.problem.settings
-        self.transposed = settings.feedback == "full-control"
-        self.two_sided = settings.feedback == "output"
+        self.transposed = (feedback or settings.feedback) == "full-control"
+        self.two_sided = (feedback or settings.feedback) == "output"
         self.criterion, self.norm = settings.uncertainty.criterion, settings.performance.norm
         named = part.problem.matrices
         if self.transposed:
@@ -94,7 +95,7 @@ class View:
         self.rows = Axis(part, "xv" if self.transposed else "xu", comm)
         self.columns = Axis(part, "xv" if self.two_sided else "x", comm)
         self.channels = Axis(part, "z", comm)
-        self.states = len(part.ids["x"])
+        self.states, self.whole_states = len(part.ids["x"]), part.sizes["x"]
         self.dynamics = sparse(sp.hstack([named["A"], named["B"]]))
         self.sensing = sparse(sp.vstack([named["A"], named["C"]])) if self.two_sided else None
         self.reads = sparse(sp.hstack([named["Hx"], named["Hu"]]))
