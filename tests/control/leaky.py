@@ -74,7 +74,7 @@ class LeakyLoop(Loop):
         """The taps from (w, v) to (x, u), from tap 0 until they have died out."""
         a, state, c = self.closed(self.controller)
         a, taps = sparse(a), [0 * c @ state]
-        while abs(state).max() > 1e-10:
+        while abs(state).max() > 1e-10 or len(taps) < 200:
             assert len(taps) < 20_000
             taps.append(c @ state)
             state = a @ state

@@ -17,6 +17,7 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.status import InputError
 from tests.against_central import plants
+from tests.control.leaky import half_actuated
 from tests.results.dense import Dense
 
 CONFIG = """
@@ -123,14 +124,32 @@ def test_a_result_without_a_controller_is_refused(dphi, result, tmp_path):
         assert done.returncode == 2 and "its status is infeasible" in done.stderr
 
 
-@pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+needs_octave = pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+
+
+def printed_norms(folder, number):
+    """What this script of the manual prints, on the controller.mat in a folder."""
+    page = (Path(__file__).parents[2] / "docs/export.md").read_text("utf-8")
+    (folder / "loop.m").write_text(re.findall(r"```matlab\n(.*?)```", page, re.S)[number])
+    printed = subprocess.check_output(
+        ["octave-cli", "--norc", "--no-history", "loop.m"], cwd=folder, text=True
+    )
+    return np.loadtxt(printed.splitlines())[:, 1]
+
+
+@needs_octave
+@pytest.mark.parametrize(("feedback", "script"), [("state", 0), ("output", 1)])
+def test_the_documented_scripts_give_the_true_loop_of_a_leaky_design(tmp_path, feedback, script):
+    loop = half_actuated(feedback)
+    export(loop.problem, loop.on(Communicator())[1], tmp_path / "controller.mat")
+    norms = printed_norms(tmp_path, script)
+    expected = np.linalg.norm(loop.response[2 : 2 + len(norms), :24, 0], axis=1)
+    assert len(norms) > 8 and norms == pytest.approx(expected, rel=1e-5)
+
+
+@needs_octave
 def test_the_documented_script_runs_the_controller_in_octave(dphi, result, tmp_path):
     assert dphi("export", result, tmp_path / "controller.mat").returncode == 0
-    page = (Path(__file__).parents[2] / "docs/export.md").read_text("utf-8")
-    (tmp_path / "loop.m").write_text(re.search(r"```matlab\n(.*?)```", page, re.S)[1])
-    printed = subprocess.check_output(
-        ["octave-cli", "--norc", "--no-history", "loop.m"], cwd=tmp_path, text=True
-    )
-    norms, data = np.loadtxt(printed.splitlines())[:, 1], loadmat(tmp_path / "controller.mat")
+    norms, data = printed_norms(tmp_path, 0), loadmat(tmp_path / "controller.mat")
     response = np.linalg.norm(data["xw_taps"][data["xw_col"].ravel() == 1], axis=0)
     assert norms == pytest.approx(np.r_[response[2:], np.zeros(6)], rel=1e-5, abs=1e-7)
