@@ -75,3 +75,7 @@ VANISHING_BETA = 1e-5
 # The scaling D. No entry is less than this times the largest. The best D may be a limit with zero
 # entries, and a wider spread would magnify the taps' rounding error until it showed in β.
 SCALING_SPREAD = 1e-12
+
+# A mode counts as one that no input moves if each sum in wᵀ[A − λI, B] cancels to this share of its
+# terms' magnitudes. The mode is then exact for a plant that differs by no more in any entry.
+FIXED_MODE = 1e-12

@@ -27,7 +27,7 @@ def verdict(summary: Summary) -> list[str]:
     status, message = summary.status, summary.message.rstrip(".")
     sentences = [f"{status.replace('-', ' ').capitalize()}{': ' * bool(message)}{message}."]
     if summary.advice:
-        sentences.append(f"This was tried, and gives a controller: `{as_flags(summary.advice)}`")
+        sentences.append(f"This was tried, and gives a controller: {as_flags(summary.advice)}")
     if summary.beta is None or summary.cost is None:
         return sentences
     settings = summary.settings
