@@ -53,6 +53,13 @@ class RunObserver(AttemptObserver):
             self._record(Status.FAILED, f"{type(error).__name__}: {error}")
             raise
 
+    @contextmanager
+    def stoppable(self) -> Iterator[None]:
+        """A block after the method's end, in which a signal need not wait: nothing is unsaved."""
+        self.unsaved = self._signals.hold = False
+        yield
+        self._signals.hold = True
+
     def starting(self) -> None:
         self.safe_point()
 

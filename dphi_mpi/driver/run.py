@@ -88,6 +88,11 @@ def run(
         observer = RunObserver(comm, signals, recorder, destination.checkpoint_every, earlier)
         with observer.recording_failure():
             outcome = attempt_distributed(part, comm, observer, extension, earlier)
+            if outcome.design is None and outcome.status != Status.INTERRUPTED:
+                from dphi_mpi.driver.advice import diagnose
+
+                with observer.stoppable():
+                    outcome = diagnose(outcome, problem, part, comm, observer.pulse, extension)
             outcome, summary = recorder.conclude(outcome)
         return Run(part, outcome, summary, observer.signal)
 

@@ -90,18 +90,24 @@ class BuiltProblem:
         change is to or from state feedback, which decides what its file must hold.
         """
         before = self.specification
-        tree = msgspec.to_builtins(before.settings)
-        for dotted, value in changes.items():
-            *sections, key = dotted.split(".")
-            holder = tree
-            for section in sections:
-                if not isinstance(holder.get(section), dict):
-                    holder[section] = {}
-                holder = holder[section]
-            holder[key] = value
+        tree = changed_tree(before.settings, changes)
         arrays = {n: a for n, a in before.arrays.items() if ".".join(ARRAY_KEYS[n]) not in changes}
         after = replace(before, settings=parse_settings(tree), arrays=arrays)
         return build_problem(after, self.dynamics if after.measured == before.measured else None)
+
+
+def changed_tree(settings: Settings, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings as plain data, with new values for some dotted keys. It is not yet checked."""
+    tree: dict[str, Any] = msgspec.to_builtins(settings)
+    for dotted, value in changes.items():
+        *sections, key = dotted.split(".")
+        holder = tree
+        for section in sections:
+            if not isinstance(holder.get(section), dict):
+                holder[section] = {}
+            holder = holder[section]
+        holder[key] = value
+    return tree
 
 
 def build_problem(specification: Specification, read: Dynamics | None = None) -> BuiltProblem:

@@ -37,8 +37,8 @@ def verdict(summary: Summary) -> list[str]:
         sentences.append(f"β is {summary.beta:.6g}, at {cost}.")
     else:
         sentences.append(
-            f"β is at most {_up(summary.beta, 6)}, at {cost}. Containment is approximate, so β is "
-            "a proved upper bound for the true closed loop."
+            f"β is at most {rounded_up(summary.beta, 6)}, at {cost}. Containment is approximate, "
+            "so β is a proved upper bound for the true closed loop."
         )
         sentences += _looseness(summary.beta_range, summary.cost_range)
     if (size := settings.uncertainty.size) is not None:
@@ -46,7 +46,7 @@ def verdict(summary: Summary) -> list[str]:
     if lower := summary.beta_lower_bound:
         sentences.append(
             f"Proved: no controller with this horizon and locality has a β below "
-            f"{_down(lower, 6)}, so none has a margin above {_up(1 / lower, 6)}."
+            f"{rounded_down(lower, 6)}, so none has a margin above {rounded_up(1 / lower, 6)}."
         )
     if nodes := summary.limiting_nodes:
         more = f" and {len(nodes) - _NAMED_NODES} more" if len(nodes) > _NAMED_NODES else ""
@@ -67,7 +67,7 @@ def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
     blocks = uncertainty.blocks
     kind = uncertainty.kind
     if errors := kind.summed_error if criterion == "nu" else kind.each_error:
-        return f"The loop is stable for {errors.format(percent=_down(100 * margin, 3))}."
+        return f"The loop is stable for {errors.format(percent=rounded_down(100 * margin, 3))}."
     if criterion == "nu":
         parts = "the entries of all nodes' blocks" if blocks else "all channels"
         bound = f"the sum of the gains of {parts} is"
@@ -75,7 +75,7 @@ def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
         bound = f"the {_GAINS[criterion]} of each {'node' if blocks else 'channel'} is"
     return (
         f"The loop is stable for any Δ, even nonlinear and time-varying, in which {bound} at most "
-        f"{_down(margin, 4)}."
+        f"{rounded_down(margin, 4)}."
     )
 
 
@@ -87,9 +87,9 @@ def _looseness(beta: tuple[float, float], cost: tuple[float, float]) -> list[str
         tight.append(("β", 1 - least_beta / most_beta if most_beta else 0))
     elif least_beta > 0:
         sentences.append(
-            f"The bound may be loose: the true β at this scaling is between {_down(least_beta, 4)} "
-            f"and {_up(most_beta, 4)}, so the true margin may be up to "
-            f"{_up(100 * (most_beta / least_beta - 1), 2)}% larger."
+            f"The bound may be loose: the true β at this scaling is between "
+            f"{rounded_down(least_beta, 4)} and {rounded_up(most_beta, 4)}, so the true margin may "
+            f"be up to {rounded_up(100 * (most_beta / least_beta - 1), 2)}% larger."
         )
     else:
         sentences.append("The bound may be very loose: the true β may be anywhere below it.")
@@ -97,12 +97,13 @@ def _looseness(beta: tuple[float, float], cost: tuple[float, float]) -> list[str
         tight.append(("cost", 1 - least_cost / most_cost if most_cost else 0))
     else:
         sentences.append(
-            f"The cost is only an estimate: the true cost is between {_down(least_cost, 4)} and "
-            f"{_up(most_cost, 4)}."
+            f"The cost is only an estimate: the true cost is between {rounded_down(least_cost, 4)} "
+            f"and {rounded_up(most_cost, 4)}."
         )
     if tight:
         known = (
-            f"the true {name} is known to {_up(max(100 * gap, 0.001), 1)}%" for name, gap in tight
+            f"the true {name} is known to {rounded_up(max(100 * gap, 0.001), 1)}%"
+            for name, gap in tight
         )
         sentences.append("T" + ", and ".join(known)[1:] + ".")
     return sentences
@@ -115,7 +116,7 @@ def _worst_gain(gain: float | None, size: float, approximate: bool) -> str:
         return f"Under a Δ of size {size:g}, the gain from disturbances has no bound."
     return (
         f"Under any Δ within {size:g}, the gain from weighted disturbances to weighted states and "
-        f"inputs is at most {_up(gain, 6)}."
+        f"inputs is at most {rounded_up(gain, 6)}."
     )
 
 
@@ -128,12 +129,12 @@ def _caveats(settings: Settings, lower_bound: float | None) -> list[str]:
     return [caveat for caveat in (method.caveat, unproved) if caveat]
 
 
-def _down(value: float, digits: int) -> str:
+def rounded_down(value: float, digits: int) -> str:
     """The value rounded down to this many significant digits."""
     return _rounded(value, Context(digits, ROUND_FLOOR))
 
 
-def _up(value: float, digits: int) -> str:
+def rounded_up(value: float, digits: int) -> str:
     """The value rounded up to this many significant digits."""
     return _rounded(value, Context(digits, ROUND_CEILING))
 
