@@ -1,4 +1,8 @@
-"""How the kernels are compiled, and where the machine code is kept."""
+"""How the kernels are compiled, and where the machine code is kept.
+
+A few things here use names that numba does not promise to keep. Each of them only saves time, and
+is left out if the name is gone.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ import os
 import re
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -14,6 +19,9 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding as llvm
 import numba
 import platformdirs
+
+from dphi_mpi.kernels.cache import KernelCache
+from dphi_mpi.kernels.compatibility import has_numba_name, unsupported_numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,13 +31,14 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 def inner(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    if not numba.config.DISABLE_JIT:
+    wrappers = ("no_cpython_wrapper", "no_cfunc_wrapper")
+    known = (name for name in wrappers if has_numba_name(f"core.cpu.CPUTargetOptions.{name}"))
+    dispatcher = numba.njit(**_OPTIONS, **dict.fromkeys(known, True))(function)
+    if hasattr(dispatcher, "get_call_template") and has_numba_name("types.unliteral"):
         # Left alone, numba compiles a function again for every constant that it is called with.
         template = dispatcher.get_call_template
-        dispatcher.get_call_template = lambda given, named: template(
-            tuple(map(numba.types.unliteral, given)), named
+        dispatcher.get_call_template = lambda given, *rest, **named: template(
+            tuple(map(numba.types.unliteral, given)), *rest, **named
         )
     return cast(Function, dispatcher)
 
@@ -38,33 +47,41 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, once per machine.
 
     When many ranks start on an empty cache, one compiles and the others wait and load its work.
+    Without a usable cache, each process compiles for itself.
     """
+    dispatcher = numba.njit(**_OPTIONS, nogil=True)(function)
+    if not hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT
+        return cast(Function, dispatcher)
+    compile_ = dispatcher.compile
     folder = _cache_folder(function.__module__.rpartition(".")[2])
-    # numba takes no cache folder as an argument. It reads this global once, as it decorates, so
-    # the global is set for that moment and then restored for the user's own functions.
-    theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        dispatcher = numba.njit(**_OPTIONS, cache=folder is not None, nogil=True)(function)
-    finally:
-        numba.config.CACHE_DIR = theirs
-    if folder is not None and not numba.config.DISABLE_JIT:
-        dispatcher.compile = _one_at_a_time(dispatcher.compile, folder / function.__name__)
+    if folder is not None and _enable_caching(dispatcher, folder):
+        compile_ = KernelCache(dispatcher, folder, function.__name__).compile
+
+    def compile_or_explain(signature: Any) -> Any:
+        try:
+            return compile_(signature)
+        except MemoryError:
+            raise
+        except Exception as error:
+            cause = " ".join(f"{type(error).__name__}: {error}".splitlines()[:2])
+            raise unsupported_numba(f"{function.__name__}: {cause}") from error
+
+    dispatcher.compile = compile_or_explain
     return cast(Function, dispatcher)
 
 
-def _one_at_a_time(compile_: Callable[[Any], Any], stem: Path) -> Callable[[Any], Any]:
-    def guarded(signature: Any) -> Any:
-        ready = stem.with_suffix(f".{_digest(str(signature).encode())}.ready")
-        if ready.exists():
-            return compile_(signature)
-        from filelock import FileLock
-
-        with FileLock(stem.with_suffix(".lock")):
-            compiled = compile_(signature)
-            ready.touch()
-        return compiled
-
-    return guarded
+def _enable_caching(dispatcher: Any, folder: Path) -> bool:
+    """Have numba keep this function's machine code in `folder`, and return whether it will."""
+    # numba takes no cache folder as an argument. It reads this global once, so the global is set
+    # for that moment and then restored for the user's own functions.
+    with suppress(AttributeError, RuntimeError, OSError):
+        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            dispatcher.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = theirs
+        return True
+    return False
 
 
 @cache
@@ -76,7 +93,7 @@ def _cache_folder(module: str) -> Path | None:
     """
     machine = f"{__file__} {numba.__version__} {llvm.get_host_cpu_name()}"
     source = b"".join(path.read_bytes() for path in sorted(sources(f"kernels.{module}")))
-    name = f"{module}-{_digest(source + machine.encode())}"
+    name = f"{module}-{hashlib.sha256(source + machine.encode()).hexdigest()[:16]}"
     for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("dphi-mpi")):
         if root:
             try:
@@ -100,7 +117,3 @@ def sources(module: str) -> frozenset[Path]:
     pattern = r"^from dphi_mpi\.(kernels\.\w+|problem\.tolerances) import"
     imported = re.findall(pattern, path.read_text("utf-8"), re.MULTILINE)
     return frozenset([path]).union(*map(sources, imported))
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]

@@ -7,16 +7,23 @@ processors with narrower registers.
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
+from dphi_mpi.kernels.compatibility import require_numba_names, unsupported_numba
+
+try:
+    from llvmlite import ir
+    from numba import types
+    from numba.core import cgutils
+    from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+except ImportError as error:
+    raise unsupported_numba(str(error)) from error
+
+require_numba_names("extending.models.PrimitiveModel", "extending.models.ArrayModel")
 
 WIDTH = 8
 
@@ -165,8 +172,11 @@ def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) ->
     for extent in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], extent))
     array = context.make_array(kind)(context, builder)
-    start = builder.bitcast(data, item.as_pointer())
-    populate_array(array, start, shape, strides, strides[-1], meminfo=None)
+    array.data = builder.bitcast(data, item.as_pointer())  # the fields that are not set are null
+    array.shape = cgutils.pack_array(builder, shape)
+    array.strides = cgutils.pack_array(builder, strides)
+    array.itemsize = strides[-1]
+    array.nitems = functools.reduce(lambda x, y: builder.mul(x, y, flags=["nsw"]), shape)
     return array._getvalue()
 
 
