@@ -5,13 +5,12 @@ from __future__ import annotations
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 import yaml
-from filelock import FileLock, Timeout
 
 from dphi_mpi.cli.sweep_grid import Point, grid_points
 from dphi_mpi.cli.sweep_table import FIGURES, Row, plot, table
@@ -20,6 +19,7 @@ from dphi_mpi.network.spawn import find_launcher, handling_stop_signals
 from dphi_mpi.problem.diagnosis import as_flags
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.atomic import replace_file
+from dphi_mpi.results.folder_lock import lock_folder
 from dphi_mpi.results.store_folder import FINISHED, SUMMARY
 from dphi_mpi.results.summary import read_summary
 
@@ -119,14 +119,15 @@ class _Runner:
 @contextmanager
 def _claimed(folder: Path) -> Iterator[None]:
     """Make the sweep's folder, and lock it against other sweeps."""
-    try:
-        (folder / "points").mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / "points" / ".lock").acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"{folder}: another sweep is using this folder") from None
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}; name another folder with --out") from None
-    with lock:
+    with ExitStack() as exits:
+        try:
+            (folder / "points").mkdir(parents=True, exist_ok=True)
+            exits.enter_context(lock_folder(folder / "points"))
+        except TimeoutError:
+            raise InputError(f"{folder}: another sweep is using this folder") from None
+        except OSError as error:
+            advice = "name another folder with --out"
+            raise InputError(f"{folder}: {error.strerror}; {advice}") from None
         yield
 
 

@@ -13,6 +13,7 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import together
 from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.atomic import remove_drafts, replace_file
+from dphi_mpi.results.folder_lock import FolderLock, lock_folder
 from dphi_mpi.results.formats import Record, read_record
 from dphi_mpi.results.store_bundle import NAME, Name, encode
 from dphi_mpi.results.store_design import DesignRecord
@@ -48,11 +49,19 @@ def _worth(summary: Record) -> int:
 
 
 class Folder:
-    """A result folder that this run has locked. Get one from `claim`."""
+    """A result folder that this run has locked. Get one from `claim`.
 
-    def __init__(self, path: Path, comm: Communicator) -> None:
-        self.path, self._comm = path, comm
+    Rank 0 holds the lock. If another run has taken that over, nothing more is replaced or removed:
+    the methods that write raise OSError.
+    """
+
+    def __init__(self, path: Path, comm: Communicator, lock: FolderLock | None) -> None:
+        self.path, self._comm, self._lock = path, comm, lock
         self.in_use: set[str] = set()  # bundles that the run needs, though no record names them
+
+    def _confirm(self) -> None:
+        if self._lock is not None:
+            self._lock.confirm()
 
     def holds(self, name: str) -> bool:
         """Whether the folder has a file of this name."""
@@ -70,6 +79,7 @@ class Folder:
         """Replace the checkpoint, and remove the bundles that are no longer named. Collective."""
         with together(self._comm):
             if self._comm.rank == 0:
+                self._confirm()
                 replace_file(self.path / CHECKPOINT, encode(checkpoint))
                 self.remove_unused()
 
@@ -90,6 +100,7 @@ class Folder:
         import yaml
 
         record = summary.to_record()
+        self._confirm()
         with suppress(InputError):  # a summary that cannot be read may be replaced
             if not force and _worth(read_record(self.path / SUMMARY)) > _worth(record):
                 replace_file(self.path / ATTEMPT, encode(record))
@@ -104,11 +115,13 @@ class Folder:
     def remove_unused(self) -> None:
         """Remove the bundles that no record names: replaced ones, and those of killed runs."""
         try:
+            entries = list(self.path.iterdir())  # first, so that none is from a later owner
+            self._confirm()
             names = (name for name in (SUMMARY, CHECKPOINT) if self.holds(name))
             records = str([read_record(self.path / name) for name in names])
-        except InputError:
-            return  # what a damaged record names may still be wanted
-        for entry in self.path.iterdir():
+        except (InputError, OSError):
+            return  # what a damaged record names may still be wanted, as may another run's bundles
+        for entry in entries:
             wanted = entry.name in self.in_use or entry.name in records
             if NAME.match(entry.name) and not wanted:
                 shutil.rmtree(entry, ignore_errors=True)
@@ -117,25 +130,21 @@ class Folder:
 @contextmanager
 def claim(path: Path, comm: Communicator) -> Iterator[Folder]:
     """Make the folder if need be, and keep other runs out of it. Collective."""
-    folder = Folder(path, comm)
+    lock = None
     with ExitStack() as exits:
         with together(comm):
             if comm.rank == 0:
-                _lock(path, exits)
+                lock = _lock(path, exits)
                 remove_drafts(path)
-                exits.callback(Folder(path, comm).remove_unused)  # with none marked in use
-        yield folder
+                exits.callback(Folder(path, comm, lock).remove_unused)  # with none marked in use
+        yield Folder(path, comm, lock)
 
 
-def _lock(path: Path, exits: ExitStack) -> None:
-    import filelock
-
+def _lock(path: Path, exits: ExitStack) -> FolderLock:
     try:
         path.mkdir(parents=True, exist_ok=True)
-        # The system drops the lock of a killed run, but its ranks may take a moment to go.
-        with suppress(NotImplementedError):  # a file system without locks; bundles still never mix
-            exits.enter_context(filelock.FileLock(path / ".lock", timeout=2))
-    except filelock.Timeout:
+        return exits.enter_context(lock_folder(path))
+    except TimeoutError:
         raise InputError(f"{path} is in use by another run; wait, or choose another") from None
     except OSError as error:
         raise unwritable(path, error) from None
