@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dphi_mpi.api.job import joined
+from dphi_mpi.api.job import joined, neighbours_watched
 from dphi_mpi.containment.taps import whole_matrix, whole_taps
 from dphi_mpi.control.realisation import REALISATIONS, agent
 from dphi_mpi.control.state_space import observer_based, state_space
@@ -60,7 +60,8 @@ class Controller:
 
         It exchanges data with neighbouring ranks only, where `step` gathers all of u.
         """
-        return self._agent.step(_reading(y, len(self.sensors)))
+        with neighbours_watched(self._comm):
+            return self._agent.step(_reading(y, len(self.sensors)))
 
     def reset(self) -> None:
         """Forget the past, and start again at rest."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.network.environment import running_mpi
 from dphi_mpi.network.guard import GUARD
 from dphi_mpi.network.launch import world
 from dphi_mpi.problem.status import InputError
-
-_LEAVING = "the end of the script"
 
 
 def rank() -> int:
@@ -17,7 +17,7 @@ def rank() -> int:
     >>> rank()
     0
     """
-    return _everyone().rank
+    return world().rank
 
 
 def joined(call: str) -> Communicator:
@@ -26,24 +26,25 @@ def joined(call: str) -> Communicator:
     Raises InputError if one has reached another call, or the end of the script. Without that check,
     a slip such as `if rank() == 0: result.save(...)` would wait for ever.
     """
-    calls = _everyone().gather(call)
+    comm = world()
+    calls = GUARD.roll_call.calls(call) if comm.size > 1 else []
     for other, found in enumerate(calls):
         if found != calls[0]:
             raise InputError(
                 f"every rank must make the same calls, but rank 0 came to {calls[0]} and"
                 f" rank {other} to {found}"
             )
-    return world()
-
-
-def _everyone() -> Communicator:
-    comm = world()
-    if comm.size > 1:
-        GUARD.leave_together(_answer_until_all_leave)
     return comm
 
 
-def _answer_until_all_leave() -> None:
-    """At exit, answer each `joined` of the other ranks, which then raises instead of waiting."""
-    while running_mpi() and set(world().gather(_LEAVING)) != {_LEAVING}:
-        pass
+@contextmanager
+def neighbours_watched(comm: Communicator) -> Iterator[None]:
+    """In the block, an exchange that a neighbour has skipped ends the job instead of hanging.
+
+    It is for a call that talks to neighbours only, and so cannot use `joined`.
+    """
+    comm.roll_call = GUARD.roll_call if comm.size > 1 else None
+    try:
+        yield
+    finally:
+        comm.roll_call = None

@@ -91,7 +91,8 @@ class RunObserver(AttemptObserver):
         due = self.unsaved and time.monotonic() >= self._due
         number, anyone_due = self._comm.reduce([self._signals.number, due], "max")
         if number:
-            self.signal, self._signals.answered = int(number), True
+            self.signal = int(number)
+            self._signals.answer(self.signal)
             raise Interrupted(self.signal, self.latest)
         if anyone_due:
             self.save()

@@ -68,9 +68,10 @@ def run(
     with comm.phase("set-up"), together(comm):
         problem = build_problem(specification)
     with ExitStack() as exits, all_or_none(comm), one_thread(comm):
+        signals = signals or exits.enter_context(Signals(saves=destination.path is not None))
         exits.callback(console.clear)
-        signals = signals or exits.enter_context(Signals())
-        folder = exits.enter_context(destination.claimed(comm))
+        held = exits.enter_context(ExitStack())
+        folder = held.enter_context(destination.claimed(comm))
         with comm.phase("set-up"):
             part = distribute(problem.source, comm)
             archive = Archive(folder, part, comm) if folder else None
@@ -94,6 +95,8 @@ def run(
                 with observer.stoppable():
                     outcome = diagnose(outcome, problem, part, comm, observer.pulse, extension)
             outcome, summary = recorder.conclude(outcome)
+        held.close()
+        comm.any(False)  # a signal may end a rank next, so all wait until the folder is released
         return Run(part, outcome, summary, observer.signal)
 
 

@@ -5,6 +5,7 @@ A rank is one MPI process. A call is collective if every rank must make it, in t
 
 from __future__ import annotations
 
+import pickle
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,10 +16,12 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dphi_mpi.network.roll_call import RollCall
 from dphi_mpi.problem.arrays import Floats, Ints, offsets
 
 T = TypeVar("T")
 Operation = Literal["sum", "max", "min"]
+MESSAGE_BYTES = 2**30  # the most in one call, since MPI counts them in 32 bits
 
 
 @dataclass
@@ -41,6 +44,7 @@ class Communicator:
         neighbours: the ranks that this one exchanges with, ascending. `connect` sets them.
         traffic: what this rank has sent.
         seconds: the time spent in each phase. Communication is under "exchange".
+        roll_call: if set, it watches each exchange for a neighbour that has skipped it.
     """
 
     def __init__(self, communicator: Any = None) -> None:
@@ -51,6 +55,7 @@ class Communicator:
         self.neighbours: Ints = np.zeros(0, np.int64)
         self.traffic = Traffic()
         self.seconds: dict[str, float] = defaultdict(float)
+        self.roll_call: RollCall | None = None
         self._phases: list[str] = []
         self._since = time.perf_counter()
         if self.size > 1:
@@ -113,11 +118,27 @@ class Communicator:
 
     def broadcast(self, value: T) -> T:
         """Rank 0's value. For set-up and for the end of a run, never for the loop."""
-        return value if self.size == 1 else self._all.bcast(value)
+        if self.size == 1:
+            return value
+        mine = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == 0 else b""
+        return self._unpickled(self._all.bcast(_itself_or_size(mine, MESSAGE_BYTES)), mine, 0)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank. For set-up and for the end of a run."""
-        return [value] if self.size == 1 else self._all.allgather(value)
+        """Every rank's value, of any size, on every rank. For set-up and for the end of a run."""
+        if self.size == 1:
+            return [value]
+        mine = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        found = self._all.allgather(_itself_or_size(mine, MESSAGE_BYTES // self.size))
+        return [self._unpickled(each, mine, sender) for sender, each in enumerate(found)]
+
+    def _unpickled(self, announced: bytes | int, mine: bytes, sender: int) -> Any:
+        """The value of `sender`. If only its size was announced, it is broadcast in parts now."""
+        if isinstance(announced, bytes):
+            return pickle.loads(announced)
+        data = memoryview(mine if sender == self.rank else bytearray(announced))
+        for start in range(0, announced, MESSAGE_BYTES):
+            self._all.Bcast(data[start : start + MESSAGE_BYTES], sender)
+        return pickle.loads(data)
 
     def connect(self, wanted: Ints) -> None:
         """Set `neighbours` to the ranks in `wanted`, and the ranks that have this one in theirs."""
@@ -144,11 +165,20 @@ class Communicator:
         if self.size == 1:
             return
         start = time.perf_counter()
-        self._graph.Neighbor_alltoallv([send, out.layout], [receive, into.layout])
+        buffers = [send, out.layout], [receive, into.layout]
+        if self.roll_call is None:
+            self._graph.Neighbor_alltoallv(*buffers)
+        else:
+            request = self._graph.Ineighbor_alltoallv(*buffers)
+            self.roll_call.wait_for_neighbours(request, self.neighbours)
         self._charge_exchange(start)
         self.traffic.messages += len(out.peers)
         self.traffic.bytes += send.nbytes
         self.traffic.peers.update(out.peers)
+
+
+def _itself_or_size(data: bytes, most: int) -> bytes | int:
+    return data if len(data) <= most else len(data)
 
 
 class Route:

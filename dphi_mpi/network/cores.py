@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import platform
 from collections import defaultdict
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.environment import THREAD_VARIABLES, threads_chosen
+from dphi_mpi.network.memory import MemoryLimit, memory_limits
 
 
 class RankResources(NamedTuple):
@@ -21,7 +21,7 @@ class RankResources(NamedTuple):
     cores: frozenset[int]  # that the rank may run on
     threads: int  # of BLAS or OpenMP
     needs: float = 0  # the rank's estimated memory, in bytes
-    memory: float = math.inf  # the whole host's, in bytes
+    limits: tuple[MemoryLimit, ...] = ()
 
 
 def one_thread(comm: Communicator) -> AbstractContextManager[object]:
@@ -47,16 +47,8 @@ def oversubscription_warning(comm: Communicator, needs: float) -> str | None:
         cores = frozenset(range(os.cpu_count() or 1))
     asked = [os.environ.get(name, "").partition(",")[0] for name in THREAD_VARIABLES]
     threads = max((int(number) for number in asked if number.isdecimal()), default=1)
-    mine = RankResources(platform.node(), cores, max(1, threads), needs, _memory())
+    mine = RankResources(platform.node(), cores, max(1, threads), needs, memory_limits())
     return first_oversubscribed_host(comm.gather(mine))
-
-
-def _memory() -> float:
-    """This host's physical memory in bytes, or infinity if the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
 
 
 def first_oversubscribed_host(ranks: Iterable[RankResources]) -> str | None:
@@ -65,11 +57,8 @@ def first_oversubscribed_host(ranks: Iterable[RankResources]) -> str | None:
     for rank in ranks:
         hosts[rank.host].append(rank)
     for host, here in hosts.items():
-        if (needs := sum(rank.needs for rank in here)) > here[0].memory:
-            return (
-                f"the run may need {needs / 1e9:,.0f} GB on {host}, which has "
-                f"{here[0].memory / 1e9:,.0f}; use more hosts, fewer hops or a shorter horizon"
-            )
+        if warning := _short_of_memory(host, here):
+            return warning
         cores = len(frozenset().union(*(rank.cores for rank in here)))
         threads = sum(rank.threads for rank in here)
         available = f"{cores} core{'s' * (cores > 1)} on {host}"
@@ -81,3 +70,22 @@ def first_oversubscribed_host(ranks: Iterable[RankResources]) -> str | None:
         if len(here) > cores:
             return f"{len(here)} ranks share {available}; one rank per core is faster"
     return None
+
+
+def _short_of_memory(host: str, ranks: list[RankResources]) -> str | None:
+    """The warning for the smallest limit that the ranks under it would pass, if there is one."""
+    needs: dict[MemoryLimit, float] = defaultdict(float)
+    for rank in ranks:
+        for limit in set(rank.limits):
+            needs[limit] += rank.needs
+    for limit in sorted(needs):
+        if needs[limit] > limit.bytes:
+            return (
+                f"the run may need {_gigabytes(needs[limit])} on {host}, {limit.wording} "
+                f"{_gigabytes(limit.bytes)}; use more hosts, fewer hops or a shorter horizon"
+            )
+    return None
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if size >= 1e10 else f"{size / 1e9:.2g} GB"

@@ -6,12 +6,8 @@ import os
 import sys
 from typing import Any, NamedTuple
 
-# The innermost launcher comes first: an mpirun inside a Slurm job leaves Slurm's variables set.
-_LAUNCHERS = (
-    ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("MPICH's mpiexec or another PMI launcher", "PMI_RANK", "PMI_SIZE"),
-    ("Slurm's srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-)
+from dphi_mpi.network.slurm import in_interactive_shell, number
+
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -31,16 +27,35 @@ class Launch(NamedTuple):
 
 def launched() -> Launch | None:
     """Read the launcher's environment variables. None if this process was started alone."""
-    for launcher, rank, size in _LAUNCHERS:
-        if rank == "SLURM_PROCID" and "SLURM_PTY_PORT" in os.environ:
-            continue  # an interactive shell: the step's other tasks do not run this program
-        if os.environ.get(rank, "").isdecimal() and os.environ.get(size, "").isdecimal():
-            launch = Launch(launcher, int(os.environ[rank]), int(os.environ[size]))
-            return launch if launch.size != 1 else None
-    for rank in ("PMIX_RANK", "PMI_RANK", "PMI_ID"):
-        if os.environ.get(rank, "").isdecimal():
-            return Launch("a PMI or PMIx launcher", int(os.environ[rank]), None)
+    launch = _innermost_launch()
+    return launch if launch and launch.size != 1 else None
+
+
+def _innermost_launch() -> Launch | None:
+    """An mpirun inside a Slurm step leaves Slurm's variables set, so those come last."""
+    pmi = _read("MPICH's mpiexec or another PMI launcher", "PMI_RANK", "PMI_SIZE")
+    step = _read("Slurm's srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
+    if mpirun := _read("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"):
+        return mpirun
+    # srun sets PMI's variables too, so a rank 0 may be inherited from the shell of an outer step.
+    # Only mpiexec sets MPI_LOCALNRANKS.
+    from_mpiexec, in_shell = "MPI_LOCALNRANKS" in os.environ, in_interactive_shell()
+    if pmi and (from_mpiexec or pmi.rank > 0):
+        return pmi
+    if step and not in_shell:
+        inherited = pmi and (pmi.size == 1 or "SLURM_PTY_PORT" in os.environ)
+        return pmi if pmi and not inherited else step
+    if pmi and (not in_shell or (step and step.size != pmi.size)):
+        return pmi
+    for name in ("PMI_ID", "PMIX_RANK", "PMI_RANK"):
+        if (rank := number(name)) is not None and (rank > 0 or from_mpiexec or not in_shell):
+            return Launch("a PMI or PMIx launcher", rank, None)
     return None
+
+
+def _read(launcher: str, rank_name: str, size_name: str) -> Launch | None:
+    rank, size = number(rank_name), number(size_name)
+    return None if rank is None or size is None else Launch(launcher, rank, size)
 
 
 def running_mpi() -> Any:

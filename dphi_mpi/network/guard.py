@@ -7,6 +7,7 @@ library, since `import dphi_mpi` loads it.
 from __future__ import annotations
 
 import atexit
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -16,8 +17,10 @@ from typing import Any
 from dphi_mpi.network.abort import abort, flush_output, report_and_abort, wait_until
 from dphi_mpi.network.environment import launched, running_mpi
 from dphi_mpi.network.errors import LaunchError, exit_code
+from dphi_mpi.network.roll_call import RollCall
 
 _WAIT_SECONDS = 2.0  # how long a rank that failed waits for the others to fail too
+_JOIN_SECONDS = 60.0  # how long a rank that exits without having joined waits for the others
 
 
 class JobGuard:
@@ -31,38 +34,54 @@ class JobGuard:
     hook. Also, the communicator that it holds must be created while all ranks still work, and
     must outlive every call.
 
-    It installs three things, each at most once:
+    It installs these, each at most once:
 
-    - a `sys.excepthook` that wraps the previous one. `import dphi_mpi` installs it in a process
-      that an MPI launcher started. If a script started MPI by other means, `attach` does.
-    - a duplicate of MPI's world communicator, when the package first joins a job of several ranks.
-    - a function that runs at exit, when a script first uses the Python interface on several ranks.
-      It keeps a rank that has finished from leaving the others waiting; see `api/job.py`.
+    - a `sys.excepthook` that wraps the previous one, and a function that runs at exit, which keeps
+      a rank that has finished from leaving the others waiting. `import dphi_mpi` installs both in a
+      process that an MPI launcher started. If a script started MPI by other means, `attach` does.
+    - two duplicates of MPI's world communicator, when the package first joins a job of several
+      ranks: one for ranks that failed, and one for `roll_call`.
 
     In a process that runs alone it installs nothing.
     """
 
+    roll_call: RollCall  # set by `attach`
+
     def __init__(self) -> None:
-        self._hook_installed = self._exit_registered = False
+        self._hooks_installed = False
         # Only ranks that failed use this communicator, so no call of a working rank can match.
         self._failure_comm: Any = None
 
     def install_if_launched(self) -> None:
-        """Install the exception hook if a launcher started this process. MPI is not loaded."""
+        """Install the hooks if a launcher started this process. MPI is not loaded."""
         if launched() is not None:
-            self._install_hook()
+            self._install_hooks()
 
-    def attach(self, world: Any) -> None:
-        """Guard the job whose mpi4py world communicator is `world`. Collective the first time."""
+    def attach(self, world: Any, seconds: float | None = None) -> bool:
+        """Guard the job whose mpi4py world communicator is `world`. Collective the first time.
+
+        Returns False if the other ranks did not come within `seconds`.
+        """
         if self._failure_comm is None:
-            self._failure_comm = world.Dup()
-        self._install_hook()
+            duplicate, request = world.Idup()
+            if seconds is None:
+                request.Wait()
+            elif not wait_until(request.Test, seconds):
+                return False
+            self._failure_comm, self.roll_call = duplicate, RollCall(duplicate.Dup())
+        self._install_hooks()
+        return True
 
-    def leave_together(self, wait_for_others: Callable[[], object]) -> None:
-        """Call `wait_for_others` when this process exits. Only the first call has an effect."""
-        if not self._exit_registered:
-            self._exit_registered = True
-            atexit.register(wait_for_others)
+    def _leave(self, pid: int) -> None:
+        """At exit: tell the ranks that still make calls that this one has ended.
+
+        A script that started MPI itself may not have joined yet. Its wait is limited, since the
+        other ranks need not have imported this package at all.
+        """
+        mpi = running_mpi() if os.getpid() == pid else None  # a forked child is no rank
+        if mpi and mpi.COMM_WORLD.Get_size() > 1 and self.attach(mpi.COMM_WORLD, _JOIN_SECONDS):
+            flush_output()
+            self.roll_call.leave()
 
     def all_ranks_failed(self) -> bool:
         """On a rank that has failed: whether all the others fail too, within a short wait."""
@@ -95,10 +114,11 @@ class JobGuard:
             report()
             abort(code)
 
-    def _install_hook(self) -> None:
-        if self._hook_installed:
+    def _install_hooks(self) -> None:
+        if self._hooks_installed:
             return
-        self._hook_installed, previous = True, sys.excepthook
+        self._hooks_installed, previous = True, sys.excepthook
+        atexit.register(self._leave, os.getpid())
 
         def hook(
             kind: type[BaseException], error: BaseException, trace: TracebackType | None

@@ -10,6 +10,9 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.environment import Launch, launched, running_mpi
 from dphi_mpi.network.errors import LaunchError
 from dphi_mpi.network.guard import GUARD
+from dphi_mpi.network.start_watch import watching_for_exits
+
+_THREAD_LEVELS = ("single", "funneled", "serialized", "multiple")
 
 
 def world() -> Communicator:
@@ -35,15 +38,33 @@ def library() -> str | None:
 def _start_mpi(launch: Launch) -> Any:
     """mpi4py's MPI module, initialised. Raises LaunchError if it does not suit the launcher."""
     if not (mpi := running_mpi()):
-        mpi = _load_library(launch)
-        if _cannot_answer_pmix(mpi):
-            raise _mismatch(launch, mpi)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "suspicious MPI")  # _mismatch reports this
-            mpi.Init_thread()
+        level = _thread_level()
+        with watching_for_exits(launch):
+            mpi = _load_library(launch)  # which starts MPI if MPI4PY_RC_INITIALIZE says so
+            if not mpi.Is_initialized():
+                if _cannot_answer_pmix(mpi):
+                    raise _mismatch(launch, mpi)
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "suspicious MPI")  # _mismatch reports this
+                    mpi.Init_thread(getattr(mpi, f"THREAD_{level.upper()}"))
     if mpi.COMM_WORLD.Get_size() == 1 and launch.size is not None:
         raise _mismatch(launch, mpi)
     return mpi
+
+
+def _thread_level() -> str:
+    """The thread support to ask of MPI: mpi4py's settings, in the environment or in `mpi4py.rc`."""
+    import mpi4py
+
+    threads = os.environ.get("MPI4PY_RC_THREADS") or str(mpi4py.rc.threads)
+    if threads.lower() in ("0", "false", "no", "off", "n"):
+        return "single"
+    level = (os.environ.get("MPI4PY_RC_THREAD_LEVEL") or mpi4py.rc.thread_level).lower()
+    if level not in _THREAD_LEVELS:
+        raise LaunchError(
+            f"MPI4PY_RC_THREAD_LEVEL: expected one of {', '.join(_THREAD_LEVELS)}, not {level!r}"
+        )
+    return level
 
 
 def _load_library(launch: Launch) -> Any:

@@ -17,8 +17,9 @@ import sys
 import sysconfig
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from dphi_mpi.network.abort import abort
@@ -50,9 +51,12 @@ def stop_signals() -> list[signal.Signals]:
 
 
 @contextmanager
-def handling_stop_signals(handler: Callable[[int, Any], object]) -> Iterator[None]:
-    """Let `handler` take every stop signal within the block, and then restore the old handlers."""
-    previous = {number: signal.signal(number, handler) for number in stop_signals()}
+def handling_stop_signals(
+    handler: Callable[[int, Any], object], numbers: Iterable[int] | None = None
+) -> Iterator[None]:
+    """Let `handler` take these signals, or every stop signal, for the length of the block."""
+    numbers = stop_signals() if numbers is None else numbers
+    previous = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield
     finally:
@@ -61,11 +65,24 @@ def handling_stop_signals(handler: Callable[[int, Any], object]) -> Iterator[Non
 
 
 def find_launcher() -> str:
-    """The path of mpiexec: this Python environment's before the one on PATH, as mpi4py looks."""
+    """The path of the mpiexec that belongs to the library that mpi4py will load.
+
+    That is the one beside MPI4PY_LIBMPI if this is set. Otherwise this Python environment's comes
+    before the one on PATH.
+    """
     user_scripts = sysconfig.get_path("scripts", sysconfig.get_preferred_scheme("user"))
-    outside_venv = [user_scripts] if sys.prefix == sys.base_prefix else []
-    for folder in (sysconfig.get_path("scripts"), *outside_venv, None):
-        for name in ("mpiexec", "mpirun"):
+    own = [sysconfig.get_path("scripts"), *[user_scripts] * (sys.prefix == sys.base_prefix)]
+    folders, names = [*own, *os.get_exec_path()], ["mpiexec", "mpirun"]
+    if chosen := os.environ.get("MPI4PY_LIBMPI"):
+        library = _chosen_library(chosen)
+        above = [*library.parents[:4], *library.resolve().parents[:4]] if library.exists() else []
+        beside = [str(each / "bin") for each in above]
+        folders = [*beside, *(each for each in folders if each not in own), *own]
+        # Debian keeps both MPIs' launchers in one folder, each under a suffix.
+        open_mpi = "openmpi" in str(library.resolve()) or ".so.40" in library.resolve().name
+        names.insert(0, "mpiexec.openmpi" if open_mpi else "mpiexec.mpich")
+    for folder in folders:
+        for name in names:
             if found := shutil.which(name, path=folder):
                 return found
     raise InputError(
@@ -74,13 +91,39 @@ def find_launcher() -> str:
     )
 
 
+def _chosen_library(chosen: str) -> Path:
+    """The first library that exists in MPI4PY_LIBMPI, a list of files, folders or bare names."""
+    loader_path = filter(None, os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep))
+    loader_folders = list(map(Path, loader_path))
+    for entry in filter(None, chosen.split(os.pathsep)):
+        path = Path(os.path.expandvars(entry)).expanduser()
+        if path.is_dir():
+            candidates = sorted(path.glob("libmpi.*"))
+        else:
+            candidates = [path] if os.sep in entry else [each / path for each in loader_folders]
+        for candidate in candidates:
+            if candidate.exists():
+                return candidate.absolute()
+    return Path(chosen)
+
+
+def _own_environment() -> dict[str, str]:
+    """This process's variables, less those that make it a task of a Slurm step, as a shell is."""
+    settings, of_a_task = ("PMIX_MCA_", "PMIX_INSTALL_", "PMIX_PREFIX"), ("PMI_", "PMIX_")
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(of_a_task) or name.startswith(settings)
+    }
+
+
 def spawn(ranks: int, command: Sequence[str]) -> int:
     """Run `command`, which must call `follow_parent`, on `ranks` ranks. Gives the exit code."""
     job = subprocess.Popen(
         [find_launcher(), "-n", str(ranks), *command],
         stdin=subprocess.PIPE,
         bufsize=0,
-        env=OPEN_MPI_DEFAULTS | dict(os.environ) | {_PARENT: str(terminal_width())},
+        env=OPEN_MPI_DEFAULTS | _own_environment() | {_PARENT: str(terminal_width())},
         start_new_session=True,  # or Ctrl-C would reach the launcher too
     )
 

@@ -1,6 +1,7 @@
 """What the tests of whole runs share."""
 
 import json
+import signal
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from dphi_mpi.cli.config import load_config
 from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.run import run
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.network.spawn import handling_stop_signals
 
 RING = Path(__file__).with_name("ring.yaml")
 RUN = ("-m", "dphi_mpi", "run", RING)
@@ -18,9 +20,11 @@ ENDLESS = ("--set", "algorithm.beta_step=1e-9", "--set", "algorithm.max_iteratio
 
 
 def run_here(out, *overrides, verbose=False, **options):
-    """A run of the ring in this process."""
+    """A run of the ring in this process, which survives the SIGUSR1 that tests stop it with."""
     destination = Destination(out, **options)
-    return run(load_config(RING, overrides), Communicator(), destination, verbose=verbose)
+    unhandled = [signal.SIGUSR1] * (signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL)
+    with handling_stop_signals(lambda *_: None, unhandled):
+        return run(load_config(RING, overrides), Communicator(), destination, verbose=verbose)
 
 
 def summary(folder, name="summary.json"):
