@@ -117,15 +117,6 @@ def _largest(values: Lanes) -> float:
     return peak
 
 
-@inner
-def _enlist(signals: Ints, stage: Ints, first: Ints, work: Scratch) -> None:
-    for signal in signals:
-        if not work.listed[signal]:
-            work.listed[signal] = True
-            work.members[first[stage[signal]] + work.reached[stage[signal]]] = signal
-            work.reached[stage[signal]] += 1
-
-
 @kernel
 def follow(
     graph: Graph,
@@ -138,14 +129,10 @@ def follow(
 ) -> tuple[int, int]:
     """Run the batches, each a row of WIDTH impulses padded with −1, until there are `enough` sums.
 
-    A value of an internal signal is kept at step 0, and up to the impulse's `steps` if its size
-    times the signal's weight is above the impulse's threshold. Returns the number of batches run
-    and of sums listed. A batch that diverges or does not end is the last.
+    Returns the number of batches run and of sums listed. A batch that diverges or does not end is
+    the last.
     """
-    gains, filters, signals = graph.gains, graph.filters, len(graph.stage)
-    taps, length = filters.taps, filters.taps.shape[1]
-    members, reached, due, slot = work.members, work.reached, work.due, work.slot
-    oldest, newest = work.oldest, work.newest
+    signals, length = len(graph.stage), graph.filters.taps.shape[1]
     rule, used = allocate(work.pool, 0, (2,))
     arriving, used = allocate(work.pool, used, (signals,))
     total, used = allocate(work.pool, used, (signals,))
@@ -158,87 +145,135 @@ def follow(
             if impulse >= 0:
                 doubles(rule)[0, lane] = impulses.threshold[impulse]
                 doubles(rule)[1, lane] = impulses.steps[impulse]
-                begin, end = impulses.start[impulse], impulses.start[impulse + 1]
-                _enlist(impulses.signal[begin:end], graph.stage, stages.first, work)
-                for entry in range(begin, end):
-                    doubles(arriving)[impulses.signal[entry], lane] = impulses.value[entry]
-                    due[impulses.signal[entry]] = True
-
-        energy = peak = lanes(0.0)
-        ending, step, last_step, slots, busy = FINISHED, 0, MOST_STEPS, 0, True
-        while busy and step < last_step and _largest(peak) < _HUGE:
-            busy, now = False, length - 1 - step % length
-            limit = where(rule[1] > step - 0.5, rule[0], np.inf) if step else lanes(-1.0)
-            for stage in range(len(reached)):
-                internal, squared = stages.internal[stage], stages.squared[stage]
-                for member in range(stages.first[stage], stages.first[stage] + reached[stage]):
-                    signal, value = members[member], lanes(0.0)
-                    fresh = due[signal]
-                    if fresh:
-                        value, arriving[signal], due[signal] = arriving[signal], value, False
-                        if not graph.held[signal]:
-                            sums.lacking[signal], ending = True, LACKS_SIGNALS
-                            last_step = min(last_step, step + _LOOK_AHEAD)
-                            continue
-                        size = abs(value)
-                        if internal:
-                            keep = size * graph.weight[signal] > limit
-                            value, size = where(keep, value, 0.0), where(keep, 0.0, size)
-                            fresh, peak = _largest(abs(value)) > 0, larger(peak, abs(value))
-                        elif squared:
-                            energy += value * value
-                        total[signal] += size
-                    begin, end = filters.start[signal], filters.stop[signal]
-                    if fresh:
-                        busy = True
-                        if slot[signal] < 0:
-                            slot[signal], newest[signal] = slots, -length
-                            slots += end > begin
-                            direct = gains.target[gains.start[signal] : gains.stop[signal]]
-                            _enlist(direct, graph.stage, stages.first, work)
-                            _enlist(filters.target[begin:end], graph.stage, stages.first, work)
-                        if step - newest[signal] >= length:
-                            oldest[signal] = step
-                        newest[signal] = step
-                        for link in range(gains.start[signal], gains.stop[signal]):
-                            arriving[gains.target[link]] += gains.taps[link, 0] * value
-                            due[gains.target[link]] = True
-                    if begin == end or slot[signal] < 0 or step - newest[signal] >= length:
-                        continue
-                    busy, past = True, history[slot[signal]]
-                    past[now] = past[now + length] = value
-                    lags = step - newest[signal], min(length, step - oldest[signal] + 1)
-                    for link in range(begin, end, 4):
-                        four = _four_filters(taps, link, end - 1, past, now, lags)
-                        for k in range(4):
-                            if link + k < end:
-                                arriving[filters.target[link + k]] += four[k]
-                                due[filters.target[link + k]] = True
-            step += 1
-        if busy and ending == FINISHED:
-            ending = ENDLESS if step == last_step else DIVERGED
-
+                for entry in range(impulses.start[impulse], impulses.start[impulse + 1]):
+                    signal = impulses.signal[entry]
+                    _enlist(signal, graph.stage, stages.first, work)
+                    doubles(arriving)[signal, lane], work.due[signal] = impulses.value[entry], True
+        ending, energy = _run(graph, stages, work, sums.lacking, rule, arriving, total, history)
         sums.ending[batch] = ending
         for lane in range(WIDTH):
             impulse, before = batches[batch, lane], filled
             if impulse >= 0 and ending == FINISHED:
-                for stage in range(len(reached)):
-                    for place in range(reached[stage] * stages.recorded[stage]):
-                        signal = members[stages.first[stage] + place]
-                        magnitude = lane_of(total[signal], lane)
-                        if magnitude != 0:
-                            sums.signal[filled], sums.magnitude[filled] = signal, magnitude
-                            filled += 1
+                filled = _list_sums(stages, work, total, lane, sums, filled)
                 sums.counts[impulse], sums.energy[impulse] = filled - before, lane_of(energy, lane)
-        for stage in range(len(reached)):
-            for place in range(reached[stage]):
-                signal = members[stages.first[stage] + place]
-                arriving[signal] = total[signal] = lanes(0.0)
-                work.listed[signal], due[signal], slot[signal] = False, False, -1
-            reached[stage] = 0
+        _clear(stages.first, work, arriving, total)
         if filled >= enough or ending > LACKS_SIGNALS:
             return batch + 1, filled
     return len(batches), filled
+
+
+@inner
+def _run(
+    graph: Graph,
+    stages: Stages,
+    work: Scratch,
+    lacking: Bools,
+    rule: LaneArray,
+    arriving: LaneArray,
+    total: LaneArray,
+    history: LaneArray,
+) -> tuple[int, Lanes]:
+    """Step until every signal is quiet. Returns how the run ended, and the energy.
+
+    `rule` holds each impulse's threshold and steps. A value of an internal signal is kept at step
+    0, and up to those steps if its size times the signal's weight is above the threshold.
+    """
+    gains, filters, length = graph.gains, graph.filters, graph.filters.taps.shape[1]
+    due, slot, oldest, newest = work.due, work.slot, work.oldest, work.newest
+    energy = peak = lanes(0.0)
+    ending, step, last_step, slots, busy = FINISHED, 0, MOST_STEPS, 0, True
+    while busy and step < last_step and _largest(peak) < _HUGE:
+        busy, now = False, length - 1 - step % length
+        limit = where(rule[1] > step - 0.5, rule[0], np.inf) if step else lanes(-1.0)
+        for stage in range(len(stages.first)):
+            internal, squared = stages.internal[stage], stages.squared[stage]
+            for member in range(stages.first[stage], stages.first[stage] + work.reached[stage]):
+                signal, value = work.members[member], lanes(0.0)
+                fresh = due[signal]
+                if fresh:
+                    value, arriving[signal], due[signal] = arriving[signal], value, False
+                    if not graph.held[signal]:
+                        lacking[signal], ending = True, LACKS_SIGNALS
+                        last_step = min(last_step, step + _LOOK_AHEAD)
+                        continue
+                    size = abs(value)
+                    if internal:
+                        keep = size * graph.weight[signal] > limit
+                        value, size = where(keep, value, 0.0), where(keep, 0.0, size)
+                        fresh, peak = _largest(abs(value)) > 0, larger(peak, abs(value))
+                    elif squared:
+                        energy += value * value
+                    total[signal] += size
+                begin, end = filters.start[signal], filters.stop[signal]
+                if fresh:
+                    busy = True
+                    if slot[signal] < 0:
+                        slot[signal], newest[signal] = slots, -length
+                        slots += end > begin
+                        _enlist_targets(signal, graph, stages.first, work)
+                    if step - newest[signal] >= length:
+                        oldest[signal] = step
+                    newest[signal] = step
+                    for link in range(gains.start[signal], gains.stop[signal]):
+                        target = gains.target[link]
+                        arriving[target] += gains.taps[link, 0] * value
+                        due[target] = True
+                if begin == end or slot[signal] < 0 or step - newest[signal] >= length:
+                    continue
+                busy, past = True, history[slot[signal]]
+                past[now] = past[now + length] = value
+                lags = step - newest[signal], min(length, step - oldest[signal] + 1)
+                for link in range(begin, end, 4):
+                    four = _four_filters(filters.taps, link, end - 1, past, now, lags)
+                    for k in range(4):
+                        if link + k < end:
+                            target = filters.target[link + k]
+                            arriving[target] += four[k]
+                            due[target] = True
+        step += 1
+    if busy and ending == FINISHED:
+        ending = ENDLESS if step == last_step else DIVERGED
+    return ending, energy
+
+
+@inner
+def _enlist(signal: int, stages: Ints, first: Ints, work: Scratch) -> None:
+    if not work.listed[signal]:
+        stage, work.listed[signal] = stages[signal], True
+        work.members[first[stage] + work.reached[stage]] = signal
+        work.reached[stage] += 1
+
+
+@inner
+def _enlist_targets(signal: int, graph: Graph, first: Ints, work: Scratch) -> None:
+    for links in (graph.gains, graph.filters):
+        for link in range(links.start[signal], links.stop[signal]):
+            _enlist(links.target[link], graph.stage, first, work)
+
+
+@inner
+def _list_sums(
+    stages: Stages, work: Scratch, total: LaneArray, lane: int, sums: Sums, filled: int
+) -> int:
+    """Append one lane's non-zero sums to the `filled` that are listed, and return the new count."""
+    for stage in range(len(stages.first)):
+        for place in range(work.reached[stage] * stages.recorded[stage]):
+            signal = work.members[stages.first[stage] + place]
+            magnitude = lane_of(total[signal], lane)
+            if magnitude != 0:
+                sums.signal[filled], sums.magnitude[filled] = signal, magnitude
+                filled += 1
+    return filled
+
+
+@inner
+def _clear(first: Ints, work: Scratch, arriving: LaneArray, total: LaneArray) -> None:
+    for stage in range(len(first)):
+        for place in range(work.reached[stage]):
+            signal = work.members[first[stage] + place]
+            arriving[signal] = total[signal] = lanes(0.0)
+            work.listed[signal], work.due[signal], work.slot[signal] = False, False, -1
+        work.reached[stage] = 0
 
 
 @inner

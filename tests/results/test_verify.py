@@ -80,6 +80,15 @@ def faults_of(comm, dense, phi, part, **claims):
     return " | ".join(check(part, replace(design, **claims), comm).faults)
 
 
+def test_the_cut_of_a_hold_adds_to_the_residual(comm):
+    dense, phi, part = deadbeat(comm)
+    for truncation, achievable in ((1e-12, True), (2e-8, False)):
+        cut = replace(part, problem=replace(part.problem, truncation=truncation))
+        found = check(cut, dense.design(phi, np.ones(12), cut), comm)
+        assert found.residual == pytest.approx(truncation * abs(phi).max(), rel=1e-3, abs=0)
+        assert (found.faults == []) == achievable
+
+
 def test_tampered_taps_are_caught(comm):
     dense, phi, part = deadbeat(comm)
     assert faults_of(comm, dense, phi, part) == ""

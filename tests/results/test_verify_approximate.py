@@ -11,8 +11,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from dphi_mpi.driver.summary import summarize
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.partition import distribute
+from dphi_mpi.problem.design import Outcome
+from dphi_mpi.problem.status import Status
+from dphi_mpi.results.store import save_result
 from dphi_mpi.results.verify import check
 from dphi_mpi.results.verify.series import NoBoundError, upper_sum
 from tests.against_central import plants
@@ -87,7 +91,7 @@ def test_the_cut_of_a_hold_is_counted(comm, feedback, criterion):
 
 
 def test_unusual_sizes(comm):
-    """No window, no threshold, one tap, fewer nodes than ranks, and a scaling spread over 1e12."""
+    """No window, no threshold, one tap, and fewer nodes than ranks."""
     verified(proof(rule={"steps": 0}, hops=3, horizon=10), comm)
     verified(proof("output", rule={"threshold": 0}), comm)
     verified(proof("output", nodes=2), comm)
@@ -96,10 +100,38 @@ def test_unusual_sizes(comm):
     short.problem.matrices["A"].data *= 0.5
     short.phi[:, short.n :] *= 0.5
     verified(short, comm)
-    for criterion in NORMS:
-        dense = proof(criterion=criterion, nodes=40)
-        dense.scaling = np.geomspace(1, 1e-12, 40)
-        verified(dense, comm)
+
+
+@pytest.mark.parametrize("criterion", NORMS)
+def test_a_scaling_may_spread_over_twelve_decades(comm, criterion):
+    dense = proof(criterion=criterion, nodes=24)
+    dense.scaling = np.geomspace(1, 1e-12, 24)
+    verified(dense, comm)
+
+
+@pytest.mark.parametrize("feedback", FEEDBACK)
+def test_the_plant_may_reach_far_past_a_patch(comm, feedback):
+    problem = proof(feedback).problem
+    far = problem.matrices | {"A": sp.csr_array(problem.matrices["A"] + 0.02 * np.eye(16, k=7))}
+    dense = DenseProof(replace(problem, matrices=far, links=problem.graph))
+    assert_holds(verified(dense, comm)[0], *dense.truth())
+
+
+def test_the_command_says_what_is_proved(comm, dphi, tmp_path):
+    """A `cost_max` that the windows' cost meets, and the upper end of its range does not."""
+    (_, beta), cost, (_, most), _ = figures = proof().figures()
+    for target, code in ((most * 1.001, 0), ((cost + most) / 2, 1)):
+        dense = proof(algorithm={"cost_max": float(target)})
+        part, folder = distribute(dense.problem, comm), tmp_path / str(code)
+        design = dense.design(part, figures)
+        summary = summarize(
+            Outcome(Status.SOLVED, "", (), design), part, 1, [], seconds=0, config={}
+        )
+        save_result(folder, part, design, summary, comm)
+        done = dphi("verify", folder)
+        assert done.returncode == code and ("above cost_max" in done.stdout) == bool(code)
+        assert "proved stable" in done.stdout and f"at most {str(beta)[:6]}" in done.stdout
+        assert "% too high" in done.stdout
 
 
 def faults_of(dense, comm, figures=None, **changes):
@@ -215,13 +247,13 @@ if __name__ == "__main__":
     from dphi_mpi.network.launch import world
 
     ranks = world()
-    for kind in KINDS[:: 1 if ranks.size < 10 else 7]:  # ten ranks on two cores are slow
+    for kind in KINDS[1 :: 2 if ranks.size < 10 else 8]:  # ten ranks on two cores are slow
         test_bounds_are_the_dense_ones_and_hold_the_truth(ranks, *kind)
     verified(proof("output", nodes=2), ranks)
     if ranks.size < 10:
         test_the_cut_of_a_hold_is_counted(ranks, "output", "l1")
-        test_unusual_sizes(ranks)
-        test_false_claims_are_caught(ranks)
+        test_the_plant_may_reach_far_past_a_patch(ranks, "full-control")
+        test_the_plant_may_reach_far_past_a_patch(ranks, "output")
         test_tampered_taps_are_caught(ranks)
         test_damaged_windows_are_caught(ranks)
         test_a_loop_that_is_not_stable_is_a_fault(ranks)
