@@ -20,6 +20,9 @@ class MagnitudeOperator(Protocol):
     def gains(self, scaling: Floats) -> Floats:
         """A proved upper bound on F(v), for each owned channel. Collective."""
 
+    def estimate(self, scaling: Floats) -> Floats:
+        """About F(v), and perhaps more cheaply: good enough to steer an iteration. Collective."""
+
 
 class Containment(Protocol):
     """From taps to the cost of the true closed loop, and to its M."""
@@ -45,6 +48,10 @@ class SparseMagnitude:
     def gains(self, scaling: Floats) -> Floats:
         """F(v) for each owned channel."""
         return self.layout.gains(self.values, scaling, largest=self.layout.criterion == "nu")
+
+    def estimate(self, scaling: Floats) -> Floats:
+        """F(v) itself."""
+        return self.gains(scaling)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class ScaledNorm:
 
     def image(self, scaling: Floats) -> Floats:
         """F(v) in the owned slots: that of the worst channel in each block."""
-        return self.slots.largest_per_slot(self.operator.gains(scaling))
+        return self.slots.largest_per_slot(self.operator.estimate(scaling))
 
     def ratios(self, scaling: Floats) -> Floats:
         """F(v) / v for each owned channel: the row sums, column sums or peaks of D M D⁻¹."""

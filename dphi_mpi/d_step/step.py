@@ -31,7 +31,8 @@ class DStep:
 
     @property
     def _name(self) -> str:
-        default = "consensus" if self.slots.criterion == "nu" else "propagation"
+        has_linear_program = self.slots.criterion == "nu" and not self.settings.approximate
+        default = "consensus" if has_linear_program else "propagation"
         return self.settings.algorithm.d_step or default
 
     def scaled_norm(self, magnitude: Any) -> ScaledNorm:

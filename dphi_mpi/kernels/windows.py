@@ -32,7 +32,7 @@ from dphi_mpi.kernels.lanes import (
     where,
 )
 from dphi_mpi.kernels.layout import Csr
-from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.arrays import Bools, Floats, Ints
 
 INTERNAL, OUTPUT, COST_OUTPUT = range(3)  # the kinds of item; the last add to the H2 cost
 DONE, MISSING, NO_SLOTS, NO_TIME = range(4)  # how a batch ended
@@ -60,6 +60,7 @@ class Impulses(NamedTuple):
     threshold: Floats
     steps: Ints
     smoothing: Floats  # below this, |y| counts as a parabola (Huber's function); tiny for a proof
+    patience: float  # energy at step t counts 1 + (t / patience)⁶ times; infinite for a proof
 
 
 class Workspace(NamedTuple):
@@ -103,6 +104,11 @@ def _open(space: Workspace) -> _Batch:
     return _Batch(
         numbers[0], numbers[1], numbers[2], sums[0], sums[1], traces[0], traces[1], figures
     )
+
+
+@inner
+def _lateness(impulses: Impulses, step: int) -> float:
+    return 1.0 + (step / impulses.patience) ** 6
 
 
 @inner
@@ -195,7 +201,7 @@ def _follow(
                 oldest = min(lags, step - batch.since[slot])
                 _push(loop, space.slot_of, batch, slot, at, step - batch.until[slot], oldest)
         threshold = where((figures[_STEPS] < step) + diverged, np.inf, figures[_THRESHOLD])
-        peak = any_kept = lanes(0.0)
+        peak = any_kept = squares = lanes(0.0)
         for slot in range(count):  # the slots that this loop adds have nothing arriving yet
             item, value, arriving[slot] = batch.item[slot], arriving[slot], lanes(0.0)
             size, weight = abs(value), loop.weight[item]
@@ -203,7 +209,7 @@ def _follow(
                 inside = smaller(size * weight, smoothing)
                 batch.magnitude[slot] += inside * sharpness * (size - inside * (0.5 / weight))
                 if loop.kind[item] == COST_OUTPUT:
-                    energy += value * value
+                    squares += value * value
                 if whole:
                     history[slot, at] = value
                 continue
@@ -223,6 +229,7 @@ def _follow(
                 peak, any_kept = larger(peak, size * weight), larger(any_kept, kept)
             if batch.since[slot] >= 0:
                 history[slot, at] = where(kept, value, 0.0)
+        energy += squares * _lateness(impulses, step)
         diverged = larger(diverged, peak > _DIVERGED * figures[_SIZE])
         duration = where(any_kept, step, duration)
         step, at = step + 1, at + 1
@@ -247,7 +254,7 @@ def follow_batches(
     impulses: Impulses,
     batches: Ints,
     space: Workspace,
-    listed: Ints,
+    listed: Bools,
     endings: Ints,
     out: Responses,
 ) -> tuple[Ints, Ints, Floats]:
@@ -350,7 +357,9 @@ def differentiate_batches(
     only on outputs that `follow_batches` found non-zero. Each batch is run forwards again, and
     then backwards: the adjoint method. `endings` gets how each batch ended.
     """
-    batch = _open(space)
+    batch, late = _open(space), np.empty(space.span)
+    for t in range(space.span):
+        late[t] = _lateness(impulses, t)
     for index, members in enumerate(batches):
         ending, count, steps = _follow(loop, impulses, members, space, batch, True)
         endings[index] = ending
@@ -377,7 +386,7 @@ def differentiate_batches(
                     else:  # a slot's history before its first step is never read, nor its adjoint
                         value = batch.history[slot, t]
                         sign = smaller(larger(value * sharpness, -1.0), 1.0)
-                        batch.adjoint[slot, t] = weight[slot] * sign + quadratic * value
+                        batch.adjoint[slot, t] = weight[slot] * sign + quadratic * late[t] * value
             for t in range(steps - loop.taps.shape[1], 0, -1):
                 for slot in range(count):
                     if 0 <= batch.since[slot] <= t <= batch.until[slot]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, meet_bound, spend_cost
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Followed, Iterates, Resume
 from dphi_mpi.methods.search.cost_search import lower_cost, lower_cost_from
 from dphi_mpi.methods.search.descent import Effort
@@ -36,3 +38,16 @@ def _with_coupled_columns(steps: Steps, target: float) -> Iterates:
             yield from lower_cost_from(steps.phi_step, iterate.scaling, target, _EFFORT)
             return _DONE
     return search.ending
+
+
+def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
+    """A descent over the taps and the scaling together, from the nominal design."""
+    algorithm = steps.settings.algorithm
+    if isinstance(start := (yield from first_iterate(steps, resume)), Ending):
+        return start
+    if algorithm.beta_max is not None:
+        yield from meet_bound(steps, start, algorithm.beta_max)
+    else:
+        assert algorithm.cost_max is not None
+        yield from spend_cost(steps, start, algorithm.cost_max)
+    return STALLED

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, least_beta
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterates, Resume
 from dphi_mpi.methods.search.cost_search import lower_cost
 from dphi_mpi.methods.search.descent import Effort
@@ -47,3 +49,11 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
         reason = "The least β is a limit that no scaling of bounded spread attains."
         return Ending(reason, Status.TARGET_MISSED)
     return ending
+
+
+def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
+    """A local search from the nominal design. No lower bound on β is known."""
+    if isinstance(start := (yield from first_iterate(steps, resume)), Ending):
+        return start
+    yield from least_beta(steps, start)
+    return STALLED

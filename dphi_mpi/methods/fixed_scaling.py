@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, meet_bound
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
@@ -15,3 +17,13 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
         return Ending.refused(response, bound, first=True)
     yield Iterate(response, identity, steps.d_step.beta(response.magnitude, identity))
     return Ending("This is the cheapest local controller that meets the bound at D = I.")
+
+
+def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
+    """A descent at D = I, from the nominal design."""
+    bound = steps.settings.algorithm.beta_max
+    assert bound is not None
+    if isinstance(start := (yield from first_iterate(steps, resume, fixed_scaling=True)), Ending):
+        return start
+    yield from meet_bound(steps, start, bound, fixed_scaling=True)
+    return STALLED

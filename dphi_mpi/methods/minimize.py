@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
@@ -11,7 +12,7 @@ from dphi_mpi.problem.refusal import Refusal
 WITHIN_A_STEP = Ending("β is less than one step from zero.")
 
 
-def run(steps: Steps, resume: Resume | None = None) -> Iterates:
+def run(steps: Steps | ApproximateSteps, resume: Resume | None = None) -> Iterates:
     """Ask each Φ step for `beta_step` less than the last β, until no controller meets that."""
     phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
     scaling, bound = steps.layout.identity(), math.inf
@@ -24,3 +25,6 @@ def run(steps: Steps, resume: Resume | None = None) -> Iterates:
         yield Iterate(response, scaling, beta)
         bound = beta - step
     return WITHIN_A_STEP
+
+
+run_approximate = run  # only the Φ step differs

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from dphi_mpi.methods.approximate.searches import first_iterate
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
@@ -16,3 +18,9 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
         return Ending.refused(response, math.inf, first=True)
     yield Iterate(response, *steps.d_step.minimize(response.magnitude, identity))
     return Ending("This is the cheapest local controller.")
+
+
+def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
+    """The Riccati design, its proof, and one minimising D step."""
+    start = yield from first_iterate(steps, resume)
+    return start if isinstance(start, Ending) else Ending("This design is proved stable.")

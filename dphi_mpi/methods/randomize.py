@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.minimize import WITHIN_A_STEP
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
 
 
-def run(steps: Steps, resume: Resume | None) -> Iterates:
+def run(steps: Steps | ApproximateSteps, resume: Resume | None) -> Iterates:
     """Tighten the bound by the controller or, failing that, by the scaling, until neither can."""
     phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
     last, done = resume or (None, 0)
@@ -34,3 +35,6 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
         last = Iterate(response, *(found or (scaling, beta)))
         yield last
     return WITHIN_A_STEP
+
+
+run_approximate = run  # only the Φ step differs

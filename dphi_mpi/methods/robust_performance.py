@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dphi_mpi.methods import minimize
+from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, least_beta, least_gain
+from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates, Resume
 from dphi_mpi.methods.search.local_search import LOCAL, search_locally
 from dphi_mpi.methods.search.margin_search import reach_margin
@@ -17,11 +19,12 @@ from dphi_mpi.methods.search.worst_gain import Gain, Gains, resolvent
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, totals
-from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.refusal import Cause, Refusal, explain
 from dphi_mpi.problem.status import Status
 from dphi_mpi.problem.tolerances import AGREEMENT
 
 _ROUNDS = 40
+_STABLE_START = 0.9  # the size times β from which a descent on the gain starts
 _SPENT = 1e-4  # of the gain, given up for a lower H2 cost
 
 
@@ -140,3 +143,21 @@ def _with_coupled_columns(steps: Steps, gains: Gains) -> Iterates:
         return search.ending
     reason = f"No controller was found that is stable for this size. {LOCAL}"
     return Ending(reason, Status.TARGET_MISSED)
+
+
+def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
+    """Lower β until the loop is stable for the size with some slack, and then lower the gain."""
+    size = steps.settings.uncertainty.size
+    assert size is not None
+    if isinstance(best := (yield from first_iterate(steps, resume)), Ending):
+        return best
+    if size * best.beta > _STABLE_START:
+        for best in least_beta(steps, best):  # noqa: B020
+            yield best
+            if size * best.beta <= _STABLE_START:
+                break
+    if (gain := steps.worst_gain(best)) is None:
+        refusal = Refusal(Cause.MARGIN, False, (), 1 / size, size, best.beta)
+        return Ending(explain(refusal), Status.TARGET_MISSED, refusal)
+    yield from least_gain(steps, replace(best, worst_gain=gain), size)
+    return STALLED

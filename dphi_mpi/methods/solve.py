@@ -28,13 +28,9 @@ def solve(
     `extension` adds a user's constraints and costs to the cvxpy back end.
     """
     algorithm = part.problem.settings.algorithm
-    progress = resume if algorithm.entry.resumes else None
+    progress = resume if algorithm.entry.resumes or part.problem.settings.approximate else None
     with comm.phase("set-up"):
-        steps = Steps(part, comm, observer, extension)
-        codec, method = DesignCodec(steps), import_module(f"{__package__}.{algorithm.entry.module}")
-        iterates: Iterates = method.run(
-            steps, progress and Resume(codec.iterate(progress.latest), len(progress.history))
-        )
+        codec, iterates = _start(part, comm, observer, progress, extension)
     targets, bound = Targets(algorithm), None
     while True:
         history = progress.history if progress else ()
@@ -60,6 +56,28 @@ def solve(
         observer.iterated(progress)
         del iterate, best, latest  # only `progress` may keep taps alive through the next step
     return _outcome(ending, progress, targets, bound)
+
+
+def _start(
+    part: LocalProblem,
+    comm: Communicator,
+    observer: Observer,
+    progress: Progress | None,
+    extension: Any,
+) -> tuple[DesignCodec, Iterates]:
+    """Set up the steps for the problem's containment, and start the method on them."""
+    settings = part.problem.settings
+    method = import_module(f"{__package__}.{settings.algorithm.entry.module}")
+    steps: Any
+    if settings.approximate:
+        from dphi_mpi.methods.approximate.steps import ApproximateSteps
+
+        steps, run = ApproximateSteps(part, comm, observer), method.run_approximate
+    else:
+        steps, run = Steps(part, comm, observer, extension), method.run
+    codec = DesignCodec(steps)
+    resume = progress and Resume(codec.iterate(progress.latest), len(progress.history))
+    return codec, run(steps, resume)
 
 
 def _outcome(

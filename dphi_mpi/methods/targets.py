@@ -22,7 +22,7 @@ class Targets:
         """How far a design is above the limit on cost, and above that on β."""
         cost_max, beta_max = self.algorithm.cost_max, self.algorithm.beta_max
         return (
-            max(0.0, design.cost - (cost_max or math.inf)),
+            max(0.0, (design.cost_range or [design.cost])[-1] - (cost_max or math.inf)),
             max(0.0, design.beta - (beta_max or math.inf) * (1 + BOUND_MET)),
         )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Response:
 
     taps: Taps
     cost: float
-    magnitude: Floats  # M, on the entries of the step's layout
+    magnitude: Any  # M: on the entries of the step's layout, or as the bounds of a proof
     price: Floats | None = None  # the slope of the H2 cost in the log of each entry's weight
 
 

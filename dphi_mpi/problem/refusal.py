@@ -16,6 +16,10 @@ class Cause(StrEnum):
     """‖D M D⁻¹‖ ≤ β must hold at one given scaling D."""
     MARGIN = "margin"
     """‖D M D⁻¹‖ ≤ β must hold at some scaling, whichever is best."""
+    STABILITY = "stability"
+    """Under approximate containment, the true closed loop must be proved stable."""
+    DESCENT = "descent"
+    """The same as BOUND, but under approximate containment, where only a descent looks for it."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,15 @@ class Refusal:
 
 def explain(refusal: Refusal, advise: bool = True) -> str:
     """A refusal in words; with `advise`, a proved one also says what to relax."""
+    if refusal.cause == Cause.STABILITY:
+        return (
+            "No design with these hops and this horizon was found that can be proved stable: the "
+            f"response to a disturbance at node {refusal.nodes[0]} grows, or dies out too slowly."
+        )
+    if refusal.cause == Cause.DESCENT:
+        return (
+            f"The descent found no controller that meets β = {refusal.bound:.6g} with this scaling."
+        )
     if refusal.cause == Cause.MARGIN:
         return _explain_margin(refusal)
     if refusal.cause == Cause.LOCALITY:

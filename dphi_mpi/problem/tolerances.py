@@ -79,3 +79,12 @@ SCALING_SPREAD = 1e-12
 # A mode counts as one that no input moves if each sum in wᵀ[A − λI, B] cancels to this share of its
 # terms' magnitudes. The mode is then exact for a plant that differs by no more in any entry.
 FIXED_MODE = 1e-12
+
+# Approximate containment.
+
+# What an impulse's window may drop, relative to its response. The cost's range is about four times
+# as wide, so this keeps it within 1e-3.
+WINDOW_LOSS = 2e-4
+# Every tail is reported this much too large, so that the verifier's own bound stays below it even
+# if rounding makes it keep or drop other values.
+TAIL_ALLOWANCE = 1e-2

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dphi_mpi.methods.iterate import Iterate
+from dphi_mpi.methods.search.bfgs import CurvaturePair, inverse_hessian_times
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.phi_step.response import PhiStep, Response
 from dphi_mpi.problem.arrays import Floats, totals
@@ -49,7 +50,7 @@ def descend_cost(
     """Limited-memory BFGS from a Φ step's response at this scaling and bound. Yields each gain."""
     layout = phi_step.layout
     comm, halo = layout.comm, layout.halo
-    pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
+    pairs: deque[CurvaturePair] = deque(maxlen=_MEMORY)
     costs = deque([response.cost], maxlen=6)
     if response.price is None or not response.cost > 0:
         return
@@ -77,7 +78,7 @@ def descend_cost(
         before, (slope, curvature_guess) = slope, _slope(layout, response.price)
         move, change = length * direction, slope - before
         if (curvature := comm.sum(move @ change)) > 0:
-            pairs.append((move, change, curvature))
+            pairs.append(CurvaturePair(move, change, curvature))
         length = min(1.0, 4 * length)
 
 
@@ -124,19 +125,16 @@ def _direction(
     layout: MagnitudeLayout,
     slope: Floats,
     inverse_curvature: Floats,
-    pairs: deque[tuple[Floats, Floats, float]],
+    pairs: deque[CurvaturePair],
 ) -> Floats:
-    """The two-loop recursion of limited-memory BFGS, over pairs of a step and its change of
-    slope.
-    """
-    comm, direction, amounts = layout.comm, -slope, []
-    for move, change, curvature in reversed(pairs):
-        amounts.append(comm.sum(move @ direction) / curvature)
-        direction = direction - amounts[-1] * change
-    direction = inverse_curvature * direction
-    if pairs:
-        _, change, curvature = pairs[-1]
-        direction *= curvature / comm.sum(change @ (inverse_curvature * change))
-    for (move, change, curvature), amount in zip(pairs, reversed(amounts), strict=True):
-        direction += (amount - comm.sum(change @ direction) / curvature) * move
-    return direction
+    """The quasi-Newton direction, from a diagonal first guess at the inverse Hessian."""
+    comm = layout.comm
+
+    def first_guess(vector: Floats) -> Floats:
+        guess = inverse_curvature * vector
+        if pairs:
+            _, change, curvature = pairs[-1]
+            guess *= curvature / comm.sum(change @ (inverse_curvature * change))
+        return guess
+
+    return inverse_hessian_times(comm, pairs, -slope, first_guess)

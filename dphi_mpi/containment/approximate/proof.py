@@ -1,0 +1,179 @@
+"""Approximate containment: grow the windows until they prove the loop stable and bound it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dphi_mpi.containment.approximate.bounds import LoopBounds
+from dphi_mpi.containment.approximate.figures import BoundedMagnitude, cost_figures
+from dphi_mpi.containment.approximate.follower import NO_SMOOTHING, Followed, Follower, Rule
+from dphi_mpi.containment.approximate.impulses import OwnImpulses
+from dphi_mpi.containment.approximate.magnitudes import Magnitudes
+from dphi_mpi.containment.approximate.recursion import Kind, LoopRecursion
+from dphi_mpi.phi_step.chunker import Chunker
+from dphi_mpi.phi_step.magnitude_layout import ScalingSlots
+from dphi_mpi.phi_step.response import Response, Taps, first_refusal
+from dphi_mpi.phi_step.stacked import Stacked
+from dphi_mpi.problem.arrays import Bools, Floats, offsets
+from dphi_mpi.problem.design import Windows
+from dphi_mpi.problem.refusal import Cause, Refusal
+from dphi_mpi.problem.tolerances import WINDOW_LOSS
+
+_FIRST_THRESHOLD = 3e-4  # relative to the impulse
+_FIRST_STEPS = 8  # in horizons
+_MOST_STEPS = 200_000
+_HOPELESS = 1e5  # a loss at which the loop is taken for unstable
+# The multiplications that one impulse may take. All impulses together may always take _ALL_WORK.
+_ALL_WORK = 3e11
+_WORK_BY_LOSS = ((0.3, 1.5e9), (0.02, 2e8), (0.0, 3e7))
+
+
+class ApproximateContainment:
+    """The `Containment` of taps that leak. Every method is collective.
+
+    An impulse's *loss* is what its window drops, relative to its own response, with each dropped
+    value weighed by the response that it would have caused. A window grows until its loss is small,
+    or it has taken its share of the work. Each proof starts from the windows of the last.
+    """
+
+    def __init__(self, stacked: Stacked, chunker: Chunker) -> None:
+        self.comm, self._stacked = chunker.comm, stacked
+        self.settings = settings = stacked.settings
+        self.recursion = LoopRecursion(stacked, chunker)
+        self.impulses = OwnImpulses(self.recursion)
+        self.follower = Follower(self.recursion, self.impulses)
+        none = np.zeros(0, np.int64)
+        self.slots = ScalingSlots(stacked, self.comm, settings.uncertainty.criterion, none)
+        needs_sums = settings.performance.norm != "h2" or settings.uncertainty.size is not None
+        self.kinds = [kind for kind in Kind if needs_sums or kind != Kind.WEIGHTED]
+        self.goal = WINDOW_LOSS
+        self._total = self.comm.sum(np.count_nonzero(self.impulses.number >= 0))
+        self._rule: Rule | None = None
+
+    def operator(self, magnitude: LoopBounds) -> BoundedMagnitude:
+        """The true loop's M, as an operator."""
+        return BoundedMagnitude(magnitude, self.slots)
+
+    def measure(self, taps: Floats) -> Response:
+        """`prove`, for taps that have been proved stable before."""
+        if isinstance(response := self.prove(taps), Refusal):
+            raise RuntimeError("a stored controller could not be proved stable again")
+        return response
+
+    def prove(self, taps: Floats) -> Response | Refusal:
+        """The loop's cost and bounds; or an unproved refusal, if it is not found to be stable."""
+        with self.comm.phase("proof"):
+            self.follower.load(taps)
+            rule, followed, sizes, loss = self._grow(self._rule or self._first_rule())
+            bounds = LoopBounds(self.follower, rule, followed, loss)
+            worst = self.comm.max(loss.max(initial=0.0))
+            if not (worst < _HOPELESS and bounds.prove_stable(sizes[: self.impulses.units])):
+                return self._refusal(loss >= worst * (1 - 1e-6))
+            self._rule = rule
+            cost = cost_figures(bounds, self.settings.performance.norm)[0]
+            starts = [np.diff(design.start) for design in self.recursion.designs]
+            return Response(Taps(offsets(np.concatenate(starts)), taps), cost, bounds)
+
+    def windows(self, bounds: LoopBounds) -> Windows:
+        """The rule behind some bounds, as it is stored."""
+        impulses, rule, weight = self.impulses, bounds.rule, np.zeros(self.impulses.count)
+        weight[: impulses.units] = rule.weight[: impulses.units]
+        nodes = self._stacked.part.ids["node"][impulses.node]
+        arrays: tuple[Any, ...] = nodes, impulses.number, weight, rule.threshold, rule.steps
+        return Windows(*(array[impulses.number >= 0] for array in arrays))
+
+    def adopt(self, windows: Windows) -> None:
+        """Start the next proof from stored windows."""
+        count, units = self.impulses.count, self.impulses.units
+        place = np.searchsorted(windows.impulse, self.impulses.number)
+        weight = np.ones(len(self.follower.owned_items))
+        weight[:units] = windows.weight[place[:units]]
+        smoothing = np.full(count, NO_SMOOTHING)
+        threshold, steps = (
+            self.impulses.copied(a[place]) for a in (windows.threshold, windows.steps)
+        )
+        self._rule = Rule(weight, threshold, steps.astype(np.int64), smoothing)
+
+    def _first_rule(self) -> Rule:
+        """Weigh each internal signal by the outputs of its own taps, so units do not matter."""
+        count, units = self.impulses.count, self.impulses.units
+        weight, smoothing = np.ones(len(self.follower.owned_items)), np.full(count, NO_SMOOTHING)
+        # Under output feedback a disturbance takes two passes through the taps to reach an output.
+        steps = np.full(count, self.recursion.lags * self._stacked.output_feedback)
+        trial = Rule(weight, np.zeros(count), steps, smoothing)
+        direct = self.follower.follow(trial, np.ones(count, bool), [Kind.CHANNEL])
+        weight[:units] = self._response_sizes(direct)[:units]
+        sizes = abs(self.impulses.vectors) @ self.follower.halo.fetched(weight)[: self._known]
+        steps = np.full(count, _FIRST_STEPS * self.recursion.lags + 20)
+        return Rule(weight, _FIRST_THRESHOLD * sizes, steps, smoothing)
+
+    @property
+    def _known(self) -> int:
+        return self.impulses.vectors.shape[1]
+
+    def _response_sizes(self, followed: Followed) -> Floats:
+        """One positive figure for each impulse's effect on the cost and on M, each relative to
+        that of the average impulse."""
+        on_channels = followed.magnitudes @ (self.follower.kind == Kind.CHANNEL)[
+            : followed.magnitudes.shape[1]
+        ].astype(float)
+        parts = np.array([np.sqrt(followed.energy), on_channels])
+        means = self.comm.reduce(parts @ (self.impulses.number >= 0), "sum") / self._total
+        return (1 / np.where(means > 0, means, 1)) @ parts + 1e-6
+
+    def losses(self, followed: Followed) -> tuple[Floats, Floats]:
+        """The size of each impulse's response, and its loss: infinite if any response diverged."""
+        if self.comm.any(not np.isfinite(followed.energy).all()):
+            return np.ones(self.impulses.count), np.where(np.isfinite(followed.energy), 0, np.inf)
+        sizes = self._response_sizes(followed)
+        dropped = Magnitudes(self.follower, followed.magnitudes, Kind.INTERNAL)
+        return sizes, dropped.column_sums(sizes[: self.impulses.units]) / sizes
+
+    def _grow(self, rule: Rule) -> tuple[Rule, Followed, Floats, Floats]:
+        """Follow the impulses, and again those whose windows must and may grow."""
+        followed = self.follower.follow(rule, np.ones(self.impulses.count, bool), self.kinds)
+        while True:
+            sizes, loss = self.losses(followed)
+            cut_short = followed.duration + self.recursion.lags > rule.steps
+            allowed = np.select(
+                [loss > least for least, _ in _WORK_BY_LOSS], [work for _, work in _WORK_BY_LOSS]
+            )
+            grows = (loss > self.goal) & (3 * followed.work < allowed.clip(_ALL_WORK / self._total))
+            grows &= ~cut_short | (rule.steps < _MOST_STEPS)
+            grows &= rule.threshold > 1e-100
+            grows = self.impulses.copied(grows) > 0
+            local = [loss.max(initial=0.0), loss[grows].max(initial=0.0)]
+            worst, worst_growing = self.comm.reduce(local, "max")
+            if not (worst < _HOPELESS and worst_growing > 0):
+                return rule, followed, sizes, loss
+            if worst_growing > 10:  # if the loop is unstable, these few will show it
+                grows &= self.impulses.copied(loss) > 0.5 * worst_growing
+            # The loss is about proportional to the threshold; a costly window grows cautiously.
+            room = followed.work.clip(1) / allowed.clip(_ALL_WORK / self._total)
+            factor = np.clip(0.5 * (self.goal / loss.clip(1e-300)) ** 1.2, 3 * room, 0.5)
+            factor = self.impulses.copied(factor)
+            rule = rule._replace(
+                threshold=rule.threshold * np.where(grows & ~cut_short, factor.clip(1e-4), 1),
+                steps=np.where(grows & cut_short, 4 * rule.steps, rule.steps),
+            )
+            followed = _merged(followed, self.follower.follow(rule, grows, self.kinds), grows)
+
+    def _refusal(self, worst: Bools) -> Refusal:
+        labels = self._stacked.part.problem.labels[self.impulses.node[worst]]
+        mine = Refusal(Cause.STABILITY, False, (int(labels.min()),)) if len(labels) else None
+        refusal = first_refusal(self.comm, mine)
+        assert refusal is not None
+        return refusal
+
+
+def _merged(old: Followed, new: Followed, renewed: Bools) -> Followed:
+    if renewed.all():
+        return new
+    old.magnitudes.resize(new.magnitudes.shape)
+    rows = np.arange(len(renewed)) + len(renewed) * renewed
+    magnitudes = sp.vstack([old.magnitudes, new.magnitudes], format="csr")[rows]
+    rest = (np.where(renewed, now, before) for before, now in zip(old[1:], new[1:], strict=True))
+    return Followed(magnitudes, *rest)

@@ -1,0 +1,160 @@
+"""One round of a search on the true closed loop: a short descent, and then a proof."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dphi_mpi.containment.approximate.bounds import LoopBounds
+from dphi_mpi.containment.approximate.figures import cost_figures, worst_gain
+from dphi_mpi.containment.approximate.follower import Rule
+from dphi_mpi.containment.approximate.proof import ApproximateContainment
+from dphi_mpi.containment.approximate.recursion import Kind
+from dphi_mpi.methods.approximate.local_design import LocalDesign
+from dphi_mpi.methods.approximate.objective import Constraints, Objective, Point
+from dphi_mpi.methods.approximate.quasi_newton import QuasiNewton
+from dphi_mpi.phi_step.response import Response
+from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.tolerances import SCALING_SPREAD
+
+_STEPS = 12  # of one descent
+_SEARCH_LOSS = 4e-3  # the windows of a descent are smaller than a proof's, and lose this much
+_FIRST_SMOOTHING, _LAST_SMOOTHING = 3e-3, 5e-5  # relative to β
+_MOST_SLOWING = 2.0  # how much longer than at the start a response may last at no charge
+_SHARPNESS = 15.0  # μ over a typical λ: a constraint 1/15 inside its bound loses its multiplier
+
+
+class Rounds:
+    """The state of a search: a proved controller, a scaling, and the multipliers. Collective.
+
+    Each round moves them. Not every round is an improvement; the caller keeps those that are.
+    """
+
+    def __init__(
+        self,
+        containment: ApproximateContainment,
+        design: LocalDesign,
+        response: Response,
+        scaling: Floats,
+    ) -> None:
+        self._containment, self._comm = containment, containment.comm
+        self._slots, self._norm = containment.slots, containment.settings.performance.norm
+        self._descent = QuasiNewton(self._comm, design.precondition)
+        self.response, self.scaling = response, scaling
+        self.constraints = Constraints(np.zeros(len(self._slots.own)))
+        self._channels = self._comm.sum(len(self._slots.own))
+        self._smoothing = _FIRST_SMOOTHING
+        self._longest = _MOST_SLOWING * self._duration()
+
+    def _duration(self) -> float:
+        """How long the slowest impulse's response lasts."""
+        lags = self._containment.recursion.lags
+        return self._comm.max(self.response.magnitude.duration.max(initial=0.0)) + 4 * lags
+
+    def lower_cost(self, settled: float) -> bool:
+        """A round with no bound on β. False if it found no step that could be proved stable."""
+        return self._round(None, np.zeros(len(self.scaling)), settled)
+
+    def bound_beta(self, bound: float, fixed_scaling: bool = False) -> bool:
+        """A round towards the least cost with β at most `bound`."""
+        self.constraints.bound, self.constraints.price = bound, None
+        return self._constrained_round(fixed_scaling)
+
+    def price_beta(self, price: float) -> bool:
+        """A round towards the least log cost + price · log β."""
+        constraints = self.constraints
+        if (total := self._comm.sum(constraints.multiplier.sum())) > 0:
+            constraints.multiplier *= price / total
+        constraints.price = price
+        return self._constrained_round(fixed_scaling=False)
+
+    def lower_gain(self, size: float) -> bool:
+        """A round towards the least worst-case gain, from a controller whose gain is finite."""
+        self.scaling = worst_gain(self.response.magnitude, self._slots, size)[1]
+        if self.constraints.size is None:
+            multiplier = np.full(len(self._slots.own), 1 / self._channels)
+            self.constraints = Constraints(multiplier, bound=1.0, size=size)
+            self._descent.forget()
+        return self._constrained_round(fixed_scaling=False)
+
+    def _constrained_round(self, fixed_scaling: bool) -> bool:
+        constraints, multiplier = self.constraints, self.constraints.multiplier
+        total, squares = self._comm.reduce([multiplier.sum(), multiplier @ multiplier], "sum")
+        least = (constraints.price or 0.1) / self._channels
+        constraints.stiffness = _SHARPNESS * max(squares / total if total else 0.0, least)
+        curvature = totals(self._slots.own, constraints.stiffness + multiplier, len(self.scaling))
+        if not self._round(constraints, (0.0 if fixed_scaling else 0.5) / curvature, 1e-5):
+            return False
+        constraints.multiplier = constraints.penalty(self._comm, self._proved_log_ratios())[1]
+        self._smoothing = max(0.7 * self._smoothing, _LAST_SMOOTHING)
+        return True
+
+    def _proved_log_ratios(self) -> Floats:
+        """The log of each constraint's left side over v, from the proof."""
+        bounds: LoopBounds = self.response.magnitude
+        left = self._containment.operator(bounds).gains(self.scaling)
+        if size := self.constraints.size:
+            impulses, norm = bounds.impulses, self._slots.criterion
+            entering = (Kind.CHANNEL, impulses.disturbances)
+            source = entering if norm == "l1" else (Kind.WEIGHTED, impulses.channels)
+            left = bounds.norms(norm, *source).upper + size * left
+        return np.log(left.clip(1e-100) / self.scaling[self._slots.own])
+
+    def _round(self, constraints: Constraints | None, scaling_step: Floats, settled: float) -> bool:
+        start = Point(self.response.taps.whole(), np.log(self.scaling))
+        objective = Objective(self._containment, self._norm, *self._windows(), constraints)
+        if constraints is not None:
+            constraints.offset = np.zeros(1)
+            smoothed = objective(start)
+            if math.isinf(smoothed.value):
+                return False
+            constraints.offset = (self._proved_log_ratios() - smoothed.log_ratios).clip(-1, 1)
+        if math.isinf((now := objective(start)).value):
+            return False
+        end, last = self._descent.descend(objective, start, now, scaling_step, _STEPS, settled)
+        for share in (1, 0.3) if last is not now else ():
+            point = Point(*(a + share * (b - a) for a, b in zip(start, end, strict=True)))
+            if not isinstance(response := self._containment.prove(point.taps), Refusal):
+                scaling = np.exp(point.log_scaling)
+                least = SCALING_SPREAD * self._comm.max(scaling.max(initial=0.0))
+                self.response, self.scaling = response, scaling.clip(least)
+                return True
+            self._descent.forget()
+        return last is now and constraints is not None  # the multipliers can still move
+
+    def _windows(self) -> tuple[Rule, Floats]:
+        """The windows and the smoothing for a descent, and the most that each window may lose."""
+        bounds: LoopBounds = self.response.magnitude
+        containment, impulses, rule = self._containment, bounds.impulses, bounds.rule
+        coarser = (_SEARCH_LOSS / bounds.loss.clip(1e-300)).clip(1, 100)
+        # A slow mode that is hardly excited costs next to nothing until it turns unstable. So late
+        # energy is charged extra, which keeps the descent away from that edge.
+        duration = self._duration()
+        patience, steps = (
+            0.5 * min(duration, self._longest),
+            np.full(impulses.count, int(2 * duration)),
+        )
+        # An entry of M is smoothed where it adds less than a small share of β to D M D⁻¹.
+        diagonal = self._slots.diagonal(self.scaling)
+        ratios = containment.operator(bounds).gains(self.scaling) / self.scaling[self._slots.own]
+        beta = self._comm.max(ratios.max(initial=0.0)) or 1.0
+        scales = impulses.channels.scale.clip(1e-300)
+        by_channel = np.where(impulses.channels.scale > 0, beta * diagonal / scales, np.inf)
+        logs = np.log(by_channel[np.isfinite(by_channel)])
+        total, count = self._comm.reduce([logs.sum(), len(logs)], "sum")
+        typical = math.exp(total / (count or 1))
+        smoothing = np.full(impulses.count, np.inf)
+        np.minimum.at(smoothing, impulses.channels.impulse, by_channel)
+        smoothing[np.isinf(smoothing)] = typical
+        weight, kind = (
+            rule.weight.copy(),
+            containment.follower.kind[containment.follower.owned_items],
+        )
+        weight[kind == Kind.CHANNEL] = diagonal
+        if Kind.WEIGHTED in containment.kinds:
+            norm = "linf" if self._norm == "h2" else self._norm
+            weight[kind == Kind.WEIGHTED] = typical / (cost_figures(bounds, norm)[0] or 1.0)
+        rule = Rule(weight, rule.threshold * coarser, steps, self._smoothing * smoothing, patience)
+        return rule, (4 * bounds.loss).clip(25 * _SEARCH_LOSS)
