@@ -43,7 +43,7 @@ class Targets:
         minimises, weight = self.algorithm.entry.minimises, self.algorithm.beta_weight
         if minimises == "worst_gain":
             merit = (math.inf if design.worst_gain is None else design.worst_gain, design.beta)
-        elif minimises == "cost":
+        elif minimises == "cost" and self.algorithm.beta_max is not None:
             merit = (design.cost, design.beta)
         elif weight is not None:
             merit = (design.cost + weight * design.beta, design.beta)

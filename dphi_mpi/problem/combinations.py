@@ -12,6 +12,8 @@ def conflicts(settings: Settings) -> Iterator[str]:
     """A message, with its key and reason, for each senseless combination."""
     yield from _method_conflicts(settings)
     yield from _uncertainty_conflicts(settings)
+    if settings.approximate:
+        yield from _approximate_conflicts(settings)
     if settings.locality.delay and settings.locality.speed is None:
         yield (
             "locality.delay: a delay needs locality.speed, since tap p reaches "
@@ -64,6 +66,19 @@ def _method_conflicts(settings: Settings) -> Iterator[str]:
         yield (
             f"algorithm.d_step: bisection searches for the least β, while {method} asks for any "
             "scaling at a given β; use consensus or propagation"
+        )
+
+
+def _approximate_conflicts(settings: Settings) -> Iterator[str]:
+    if settings.solver.backend != "kernel":
+        yield (
+            f"solver.backend: {settings.solver.backend} solves the columns of exact containment, "
+            "and approximate containment has no such problems; remove this key"
+        )
+    if settings.algorithm.d_step == "consensus":
+        yield (
+            "algorithm.d_step: consensus needs M entry by entry, and approximate containment has "
+            "only bounds on its sums; use propagation or bisection"
         )
 
 

@@ -19,7 +19,8 @@ class MethodEntry:
     """All that the rest of the package knows about one method."""
 
     module: str
-    """Its file in `methods`, whose function `run(steps, resume)` yields the iterates."""
+    """Its file in `methods`, whose `run(steps, resume)` yields the iterates under exact
+    containment, and whose `run_approximate` does under approximate containment."""
     needs: Mapping[str, str] = field(default_factory=dict)
     """The config keys that it cannot do without, each with the reason."""
     conflicts: Callable[[Settings], Iterator[str]] = lambda settings: iter(())
@@ -31,7 +32,7 @@ class MethodEntry:
     stops_at_target: bool = False
     """It ends as soon as an iterate meets `algorithm.beta_max`."""
     resumes: bool = False
-    """It can go on from a checkpoint. A method that cannot starts again."""
+    """It can go on from a checkpoint under exact containment; if not, it starts again."""
     least_beta_d_step: bool = True
     """Its D step minimises β, and does not merely look for a scaling within a bound."""
     caveat: str | None = None
@@ -41,7 +42,10 @@ class MethodEntry:
 
 
 def _best_cost_conflicts(settings: Settings) -> Iterator[str]:
-    if settings.performance.norm != "h2":
+    algorithm = settings.algorithm
+    if algorithm.beta_max is None and not (settings.approximate and algorithm.cost_max):
+        yield "algorithm.beta_max: best-cost finds the least cost at a given β; give one"
+    if settings.performance.norm != "h2" and not settings.approximate:
         yield (
             f"performance.norm: best-cost follows the gradient of the h2 cost, and the "
             f"{settings.performance.norm} cost has none; use h2, or method: minimize"
@@ -70,8 +74,7 @@ METHODS: Mapping[str, MethodEntry] = {
     ),
     "best-cost": MethodEntry(
         "best_cost",
-        _NEEDS_BETA,
-        _best_cost_conflicts,
+        conflicts=_best_cost_conflicts,
         minimises="cost",
         caveat="The cost is a local optimum: another scaling may be cheaper at this margin.",
     ),

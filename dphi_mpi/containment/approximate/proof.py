@@ -72,7 +72,9 @@ class ApproximateContainment:
             worst = self.comm.max(loss.max(initial=0.0))
             if not (worst < _HOPELESS and bounds.prove_stable(sizes[: self.impulses.units])):
                 return self._refusal(loss >= worst * (1 - 1e-6))
-            self._rule = rule
+            # A window that has become needlessly fine may shrink for the next proof.
+            spare = self.impulses.copied(loss) < self.goal / 8
+            self._rule = rule._replace(threshold=np.where(spare, 3, 1) * rule.threshold)
             cost = cost_figures(bounds, self.settings.performance.norm)[0]
             starts = [np.diff(design.start) for design in self.recursion.designs]
             return Response(Taps(offsets(np.concatenate(starts)), taps), cost, bounds)

@@ -55,7 +55,7 @@ class Rounds:
 
     def lower_cost(self, settled: float) -> bool:
         """A round with no bound on β. False if it found no step that could be proved stable."""
-        return self._round(None, np.zeros(len(self.scaling)), settled)
+        return self._round(None, np.zeros(len(self.scaling)), _STEPS // 2, settled)
 
     def bound_beta(self, bound: float, fixed_scaling: bool = False) -> bool:
         """A round towards the least cost with β at most `bound`."""
@@ -85,7 +85,7 @@ class Rounds:
         least = (constraints.price or 0.1) / self._channels
         constraints.stiffness = _SHARPNESS * max(squares / total if total else 0.0, least)
         curvature = totals(self._slots.own, constraints.stiffness + multiplier, len(self.scaling))
-        if not self._round(constraints, (0.0 if fixed_scaling else 0.5) / curvature, 1e-5):
+        if not self._round(constraints, (0.0 if fixed_scaling else 0.5) / curvature, _STEPS, 1e-5):
             return False
         constraints.multiplier = constraints.penalty(self._comm, self._proved_log_ratios())[1]
         self._smoothing = max(0.7 * self._smoothing, _LAST_SMOOTHING)
@@ -102,7 +102,9 @@ class Rounds:
             left = bounds.norms(norm, *source).upper + size * left
         return np.log(left.clip(1e-100) / self.scaling[self._slots.own])
 
-    def _round(self, constraints: Constraints | None, scaling_step: Floats, settled: float) -> bool:
+    def _round(
+        self, constraints: Constraints | None, scaling_step: Floats, steps: int, settled: float
+    ) -> bool:
         start = Point(self.response.taps.whole(), np.log(self.scaling))
         objective = Objective(self._containment, self._norm, *self._windows(), constraints)
         if constraints is not None:
@@ -113,7 +115,7 @@ class Rounds:
             constraints.offset = (self._proved_log_ratios() - smoothed.log_ratios).clip(-1, 1)
         if math.isinf((now := objective(start)).value):
             return False
-        end, last = self._descent.descend(objective, start, now, scaling_step, _STEPS, settled)
+        end, last = self._descent.descend(objective, start, now, scaling_step, steps, settled)
         for share in (1, 0.3) if last is not now else ():
             point = Point(*(a + share * (b - a) for a, b in zip(start, end, strict=True)))
             if not isinstance(response := self._containment.prove(point.taps), Refusal):

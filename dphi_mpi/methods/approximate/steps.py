@@ -25,8 +25,10 @@ from dphi_mpi.problem.structure import Structure
 from dphi_mpi.problem.transpose import transpose
 
 _MOST_POLISHED_STATES = 500  # a larger plant keeps the Riccati design as its nominal one
-_POLISHING_WORK = 2.5e9  # the multiplications of one proof, times the most rounds of polishing
-_POLISHING_ROUNDS = 6
+_POLISHING_WORK = (
+    4e9  # the multiplications of its proofs, together; a round takes ten times as many
+)
+_POLISHING_ROUNDS = 10
 _POLISHED = 1e-3  # the relative gain in cost at which polishing ends
 _STRIDE = 0.1  # the share by which a Φ step tries to lower β, if its bound asks for less
 _ROUNDS_PER_STEP = 6
@@ -57,11 +59,12 @@ class ApproximateSteps:
     def _polished(self, response: Response) -> Response:
         if self.stacked.part.sizes["x"] > _MOST_POLISHED_STATES:
             return response
-        work = self.comm.sum(response.magnitude.work.sum())
-        search = self.rounds(response, self.layout.identity())
-        for _ in range(min(_POLISHING_ROUNDS, int(_POLISHING_WORK / (work or 1) + 0.7))):
+        search, budget = self.rounds(response, self.layout.identity()), _POLISHING_WORK
+        for _ in range(_POLISHING_ROUNDS):
+            if (budget := budget - self.comm.sum(response.magnitude.work.sum())) < 0:
+                break
             before = response.cost
-            if search.lower_cost(_POLISHED / 4) and search.response.cost < before:
+            if search.lower_cost(_POLISHED / 3) and search.response.cost < before:
                 response = search.response
             if not response.cost < before * (1 - _POLISHED):
                 break
