@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, entry_rows, sparse
 from dphi_mpi.problem.model import Problem
+from dphi_mpi.report.cycles import cycle_weights
+from dphi_mpi.report.perron import perron_products
 
-SWEEPS = 100  # of the power iteration in `path_weights`
+_TIE = 1e-3  # feedback that is within this share of the strongest counts as equally strong
 
 
 @dataclass(frozen=True)
@@ -43,25 +46,23 @@ def scaled_magnitude(magnitude: Sparse, scaling: Floats) -> Sparse:
 def path_weights(scaled: Sparse, criterion: str) -> Floats:
     """Each channel's weight in the long paths through the graph of D M D⁻¹, with the largest 1.
 
-    For L1 and L∞ the paths add up, and the weight tends to the product of M's left and right Perron
+    For L1 and L∞ the paths add up, and the weight is the product of M's left and right Perron
     vectors: the sensitivity of the margin to the size of a channel. For ν only the heaviest path
-    counts, and the weight is 1 on the cycle that sets β. Both vectors come from a power iteration,
-    which for ν takes maxima in place of sums.
+    counts, and the weight is 1 on the cycle that sets β. All weights are zero if no path returns to
+    its start, or if they do not converge.
     """
-    weight = np.ones(scaled.shape[0])
-    if scaled.nnz == 0:
-        return 0 * weight
-    scaled = scaled / (scaled.max() if criterion == "nu" else scaled.sum(axis=0).mean())
-    for matrix in (sparse(scaled), sparse(scaled.T)):
-        vector, filled = np.ones(len(weight)), np.flatnonzero(np.diff(matrix.indptr))
-        for _ in range(SWEEPS):
-            # Each step keeps some of the last vector, so that a periodic or acyclic M settles too.
-            if criterion == "nu":
-                product, terms = 1e-3 * vector, matrix.data * vector[matrix.indices]
-                product[filled] = np.maximum.reduceat(terms, matrix.indptr[filled])
-                vector = np.sqrt(vector) * np.sqrt(product)
-            else:
-                vector = matrix @ vector + 0.2 * vector
-            vector /= vector.max()
-        weight *= vector
-    return weight / max(weight.max(), np.finfo(float).tiny)
+    weight, inner = np.zeros(scaled.shape[0]), sparse(scaled).copy()
+    inner.eliminate_zeros()
+    part = csgraph.connected_components(inner, connection="strong")[1]
+    inner.data[part[entry_rows(inner)] != part[inner.indices]] = 0  # these lie on no cycle
+    inner.eliminate_zeros()
+    if not (cyclic := np.diff(inner.indptr) > 0).any():
+        return weight
+    inner, part = sparse(inner[cyclic][:, cyclic]), np.unique(part[cyclic], return_inverse=True)[1]
+    if criterion == "nu":
+        if (on_cycles := cycle_weights(inner, part, _TIE)) is not None:
+            weight[cyclic] = on_cycles
+    elif (found := perron_products(inner, part)) is not None:
+        products, radii = found
+        weight[cyclic] = products * (radii >= (1 - _TIE) * radii.max())[part]
+    return weight / (weight.max() or 1)

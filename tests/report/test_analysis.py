@@ -1,10 +1,15 @@
+import itertools
+
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse as sp
 
 from dphi_mpi.containment.closed_loop import closed_loop
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import sparse
 from dphi_mpi.problem.model import Dynamics, Problem
+from dphi_mpi.report import perron
 from dphi_mpi.report.impulse_map import impulse_map
 from dphi_mpi.report.node_weights import path_weights, scaled_magnitude
 from dphi_mpi.report.reference import reference
@@ -93,3 +98,60 @@ def test_the_heat_map_of_a_hub_counts_hops_outwards():
     response = impulse_map(loop.problem, closed(loop), 2)
     assert response.distance.tolist() == [0, 1, 2]
     assert response.panels["State, with this controller"].any(axis=1).tolist() == [1, 1, 0]
+
+
+def zones(count, up, down, own=1.0):
+    return sparse(sp.diags_array([down, own, up], offsets=[-1, 0, 1], shape=(count, count)))
+
+
+@pytest.mark.parametrize(("count", "up"), [(200, 0.3), (200, 0.6), (20_000, 0.3)])
+def test_the_middle_of_a_chain_of_like_zones_limits_the_l1_margin(count, up):
+    expected = np.sin(np.pi * np.arange(1, count + 1) / (count + 1)) ** 2
+    weights = path_weights(zones(count, up, 0.3), "l1")
+    assert np.allclose(weights, expected / expected.max(), atol=1e-4)
+
+
+def test_one_zone_that_is_a_little_worse_stands_out_on_a_long_chain():
+    own = np.ones(20_000)
+    own[777] = 1.01
+    for criterion in ("nu", "l1"):
+        weights = path_weights(zones(len(own), 0.9, 0.9, own), criterion)
+        assert weights.argmax() == 777
+        assert weights[2000:].max() < 1e-3
+
+
+def test_two_equally_heavy_cycles_do_not_mark_the_path_between_them():
+    weights = path_weights(zones(7, 1.0, 0.25, [1.0, 0, 0, 0, 0, 0, 1]), "nu")
+    assert np.allclose(weights, 0.25 ** np.array([0, 1, 2, 3, 2, 1, 0]))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_weights_of_a_random_graph_are_those_of_dense_methods(seed):
+    draw = np.random.default_rng(seed)
+    matrix = draw.lognormal(size=(30, 30)) * (draw.random((30, 30)) < 0.07)
+    values, left, right = scipy.linalg.eig(matrix, left=True)
+    products = abs(left * right)[:, values.real.argmax()]
+    assert np.allclose(path_weights(sparse(matrix), "l1"), products / products.max(), atol=1e-5)
+
+    def times(one, other):
+        return (one[:, :, None] * other).max(axis=1)
+
+    powers = list(itertools.accumulate([matrix] * 30, times))
+    beta = max(power.diagonal().max() ** (1 / n) for n, power in enumerate(powers, 1))
+    paths = np.max([power / beta**n for n, power in enumerate(powers, 1)], axis=0)
+    heaviest = paths.diagonal().argmax()
+    assert np.allclose(path_weights(sparse(matrix), "nu"), paths[heaviest] * paths[:, heaviest])
+
+
+def test_a_graph_that_is_too_dense_to_factorise_gets_the_same_weights(monkeypatch):
+    draw = np.random.default_rng(0)
+    matrix = sparse(sp.random_array((1200, 1200), density=0.003, rng=draw) + 0.1 * sp.eye(1200))
+    expected = path_weights(matrix, "l1")
+    monkeypatch.setattr(perron, "_MOST_OPERATIONS", 0)
+    assert expected.any()
+    assert np.allclose(path_weights(matrix, "l1"), expected, atol=1e-5)
+
+
+def test_weights_that_do_not_converge_are_not_shown(monkeypatch):
+    monkeypatch.setattr(perron, "_ITERATIONS", 1)
+    assert not path_weights(zones(200, 0.3, 0.3), "l1").any()
