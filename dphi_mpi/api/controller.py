@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dphi_mpi.api.job import joined, neighbours_watched
+from dphi_mpi.api.job import neighbours_watched
+from dphi_mpi.api.share import Share
 from dphi_mpi.containment.taps import whole_matrix, whole_taps
 from dphi_mpi.control.realisation import REALISATIONS, agent
 from dphi_mpi.control.state_space import observer_based, state_space
@@ -21,7 +22,7 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 
 
-class Controller:
+class Controller(Share):
     """u = K y, in the internally stable SLS realisation. Get one from `Result.controller`.
 
     Under state feedback y is the state. Under full control u has one entry per state, and adds
@@ -39,8 +40,11 @@ class Controller:
     array([-2.])
     """
 
+    _design: Design
+
     def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
         self._part, self._design, self._comm = part, design, comm
+        self._whole = comm.size == 1
         self._agent = agent(part, design, comm)
         measured, actuated = self._agent.measured, self._agent.actuated
         self._sizes = part.sizes[measured], part.sizes[actuated]
@@ -49,8 +53,8 @@ class Controller:
 
     def step(self, y: ArrayLike) -> Floats:
         """The input u(t) for the measurement y(t). Call it once per time step."""
-        if self._comm.size > 1:
-            joined("Controller.step")
+        if not self._whole:
+            self._joined("Controller.step")
         own = self._agent.step(_reading(y, self._sizes[0])[self.sensors])
         u = gathered(self._comm, self.actuators, own, self._sizes[1])
         return u[:, None] if np.ndim(y) == 2 else u
@@ -69,7 +73,7 @@ class Controller:
 
     def state_space(self) -> tuple[Sparse, Sparse, Sparse, Sparse]:
         """Sparse (A, B, C, D) such that ξ⁺ = A ξ + B y and u = C ξ + D y, from ξ = 0."""
-        part, comm = self._part, joined("Controller.state_space")
+        part, comm = self._part, self._joined("Controller.state_space")
         taps = partial(whole_taps, part, self._design, comm)
         if part.problem.settings.has_observer:
             return observer_based(partial(whole_matrix, part, comm), taps)

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
@@ -15,12 +14,14 @@ import numpy as np
 from dphi_mpi.api.controller import Controller
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import PathLike
+from dphi_mpi.api.share import Share, in_memory
 from dphi_mpi.containment.taps import whole_taps
 from dphi_mpi.control.scenario import Delta, Disturbance, Scenario
 from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.control.trajectory import Trajectory, gathered, record
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.failure import all_or_none, together
+from dphi_mpi.network.launch import world
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
@@ -32,11 +33,11 @@ from dphi_mpi.results.verdict import verdict
 Block: TypeAlias = Literal["xw", "uw", "xv", "uv", "observer_xw", "observer_xv"]
 
 
-class Result:
+class Result(Share):
     """What `synthesize` or `load` returns. The figures are None where there is no controller.
 
     Under mpirun each rank holds its own share of the taps. The attributes are the same on all
-    ranks, and all ranks must call a method together.
+    ranks, and all ranks must call a method together. A result of one rank can be pickled.
 
     Attributes:
         status, message: how the run ended, and why.
@@ -56,6 +57,7 @@ class Result:
 
     def __init__(self, part: LocalProblem, design: Design | None, summary: Summary) -> None:
         self._part, self._design, self._summary = part, design, summary
+        self._whole = world().size == 1
         self._neighbourhood: Communicator | None = None
         self.status = summary.status
         self.message: str = summary.message
@@ -75,7 +77,7 @@ class Result:
 
     def controller(self) -> Controller:
         """A new controller, at rest."""
-        comm, design = joined("Result.controller"), self._found()
+        comm, design = self._joined("Result.controller"), self._found()
         if self._neighbourhood is None:
             comm.connect(np.unique(self._part.owner))
             self._neighbourhood = comm
@@ -101,7 +103,7 @@ class Result:
         array([[-0.5,  0. ],
                [-1. , -2. ]])
         """
-        comm = Communicator() if local else joined(f"Result.taps({block!r})")
+        comm = Communicator() if local else self._joined(f"Result.taps({block!r})")
         part, design, settings = self._part, self._found(), self._part.problem.settings
         if block not in (stored := settings.stored_blocks):
             raise InputError(
@@ -111,7 +113,7 @@ class Result:
 
     def scaling(self) -> Floats:
         """The diagonal of the D for which ‖D M D⁻¹‖ is `beta`, one entry per channel of Δ."""
-        comm, part = joined("Result.scaling"), self._part
+        comm, part = self._joined("Result.scaling"), self._part
         own = self._found().scaling.copy()
         return gathered(comm, part.ids["z"][part.owned("z")], own, part.sizes["z"])
 
@@ -149,7 +151,7 @@ class Result:
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
         """Write a result folder, as `dphi run` does. Each rank writes its own part."""
-        with all_or_none(comm := joined("Result.save")):
+        with all_or_none(comm := self._joined("Result.save")):
             folder = Path(folder).expanduser()
             save_result(folder, self._part, self._design, self._summary, comm, overwrite)
 
@@ -167,7 +169,7 @@ class Result:
     @contextmanager
     def _connected(self, call: str) -> Iterator[Communicator]:
         """A communicator that is connected to the neighbouring ranks for the length of one call."""
-        with all_or_none(comm := joined(call)):
+        with all_or_none(comm := self._joined(call)):
             comm.connect(np.unique(self._part.owner))
             try:
                 yield comm
@@ -183,17 +185,6 @@ def load(folder: PathLike) -> Result:
         with together(comm):
             design = in_memory(design)
     return Result(part, design, summary)
-
-
-def in_memory(design: Design | None) -> Design | None:
-    """The same controller with its taps read into memory, so that it outlives its folder."""
-    if design is None:
-        return None
-    pieces = list(design.pieces())
-    if design.observer is not None:
-        observer = list(design.observer())
-        design = replace(design, observer=lambda: observer)
-    return replace(design, pieces=lambda: pieces)
 
 
 def write_report(folders: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import Matrix, PathLike, Plant
-from dphi_mpi.api.result import Result, in_memory
+from dphi_mpi.api.result import Result
+from dphi_mpi.api.share import in_memory
 from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.run import run
 from dphi_mpi.driver.specification import Specification

@@ -63,6 +63,10 @@ class Communicator:
 
             self._operations = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Communicator:
+        """A copy of whatever holds a communicator talks to the same ranks, through the same one."""
+        return self
+
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Add the time spent in the block to `seconds[name]`, less that of nested phases."""
