@@ -100,6 +100,10 @@ def test_a_second_sweep_runs_only_the_new_points(dphi, config, tmp_path):
         ("0", "infeasible"),
         ("2", "solved"),
     ]
+    assert [(row["cause"], row["advice"]) for row in before] == [
+        ("hops", '{"locality.hops": 1}'),
+        ("", ""),
+    ]
     summary = json.loads((out / before[1]["folder"] / "summary.json").read_text())
     assert (float(before[1]["cost"]), summary["settings"]["horizon"]) == (summary["cost"], 10)
     assert (out / "plot.png").read_bytes().startswith(b"\x89PNG")
