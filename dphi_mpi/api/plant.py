@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from dphi_mpi.driver.specification import Specification
 from dphi_mpi.plants import sources
 from dphi_mpi.plants.continuous import Discretisation, discretised
-from dphi_mpi.plants.grids import Actuators
+from dphi_mpi.plants.grids import Actuators, Reactance
 from dphi_mpi.problem.arrays import Ints, Sparse
 from dphi_mpi.problem.checks import checked_dynamics
 from dphi_mpi.problem.model import Dynamics
@@ -86,6 +87,8 @@ class Plant:
     ) -> Self:
         """The plant of a python-control `StateSpace`. A continuous one needs `time_step`.
 
+        One with `dt=None` may be either: it is continuous if `time_step` is given, else discrete.
+
         >>> import control
         >>> Plant.from_control(control.ss([[-1.0]], [[1.0]], [[1.0]], 0), time_step=0.1).A.toarray()
         array([[0.9]])
@@ -97,7 +100,9 @@ class Plant:
             )
         if system.dt and time_step is not None:
             raise InputError("time_step: the system is in discrete time already")
-        if not system.dt and time_step is None:
+        # python-control's None leaves the time base open. SciPy's None means continuous time.
+        unspecified = system.dt is None and hasattr(system, "isdtime")
+        if not system.dt and not unspecified and time_step is None:
             raise InputError("time_step: the system is not in discrete time, so it needs one")
         plant = cls(
             system.A,
@@ -108,6 +113,11 @@ class Plant:
             discretise=discretise,
             limits=limits,
         )
+        if system.dt:  # there is no doubt about its time base to note
+            plant._built = replace(plant._dynamics, notes=())
+        elif time_step is None:
+            note = "The system has dt=None, and with no time_step it is taken to be discrete."
+            plant._built = replace(plant._dynamics, notes=(note, *plant.notes))
         if np.any(system.D):
             plant._state_feedback_only = (
                 "D is not zero, and the plant must have y = C x; if the controller will subtract"
@@ -127,7 +137,7 @@ class Plant:
     ) -> Self:
         """The plant in a .npz or .mat file, or in a folder of Matrix Market or CSV files.
 
-        `names` maps A, B, C, D, E and state_node to the file's own names for them.
+        `names` maps A, B, C, D, E, state_node and Ts to the file's own names for them.
         """
         plant, kind = cls._chosen(
             "file", path=_found(path), time_step=time_step, discretise=discretise, names=names
@@ -148,15 +158,24 @@ class Plant:
         time_step: float = 0.2,
         damping: float = 1.0,
         actuators: Actuators = "all",
+        reactance: Reactance = "absolute",
+        least_reactance: float | None = None,
         limits: Mapping[str, float] | None = None,
     ) -> Self:
         """The linearised swing equations of a MATPOWER case: angle and frequency at each bus.
 
         `actuators` is "all" for an input at every bus, or "generators" for one at each bus with a
-        generator in service.
+        generator in service. A line with reactance x has the stiffness 1/|x|, or 1/x if `reactance`
+        is "signed". A smaller |x| than `least_reactance`, zero included, counts as that.
         """
         plant, kind = cls._chosen(
-            "matpower", file=_found(file), time_step=time_step, damping=damping, actuators=actuators
+            "matpower",
+            file=_found(file),
+            time_step=time_step,
+            damping=damping,
+            actuators=actuators,
+            reactance=reactance,
+            least_reactance=least_reactance,
         )
         plant._built = kind.read(parse(limits or {}, Limits), measured=True)
         return plant

@@ -20,6 +20,8 @@ Discretisation: TypeAlias = Literal["euler", "hold"]
 
 _LARGE_ERROR = 0.05  # a relative error of discretisation above this gets a warning
 _MOST_RATE = 100  # the most time constants of the fastest mode that one step may span
+_FAR_OUTSIDE = 1.3  # a spectral radius that is clearly outside the unit circle
+_MOST_EIGENVALUES = 300  # a larger plant's look is judged by so many of its states
 
 
 def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
@@ -57,7 +59,7 @@ def discretised(
     if time_step is None:
         if discretise != "euler":
             raise InputError(f"discretise: {discretise} needs a time_step")
-        return plant
+        return replace(plant, notes=plant.notes + _continuous_look(plant))
     if not 0 < time_step < math.inf:
         raise InputError(f"time_step must be a positive number, not {time_step}")
     a = real_matrix(time_step * plant.a, "time_step · A")
@@ -65,6 +67,26 @@ def discretised(
     if discretise == "hold":
         return _held(plant, a, b, time_step, limits or Limits())
     return _euler(plant, a, b, time_step)
+
+
+def _continuous_look(plant: Dynamics) -> tuple[str, ...]:
+    """A note if A is stable by its real parts, but has eigenvalues far outside the unit circle."""
+    states = np.argsort(plant.state_node, kind="stable")
+    if len(states) > _MOST_EIGENVALUES:  # whole nodes, since half of one may well be unstable
+        node = plant.state_node[states]
+        states = states[: np.searchsorted(node, node[_MOST_EIGENVALUES]) or _MOST_EIGENVALUES]
+    a = plant.a[states][:, states].toarray()
+    if a.trace() > 1e-6 * abs(a).max():  # the sum of the real parts
+        return ()
+    modes = np.linalg.eigvals(a)
+    radius = abs(modes).max()
+    if radius < _FAR_OUTSIDE or modes.real.max() > 1e-4 * radius:
+        return ()
+    return (
+        "A looks like a continuous-time model: it is stable by the real parts of its eigenvalues, "
+        f"but their magnitudes reach about {radius:.2g}. It is taken as discrete; if it is "
+        "continuous, give a time_step.",
+    )
 
 
 def _held(plant: Dynamics, a: Sparse, b: Sparse, time_step: float, limits: Limits) -> Dynamics:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ def read_plant(
     measured: bool = True,
     limits: Limits | None = None,
 ) -> Dynamics:
-    """The plant with A, B and optionally C, E and state_node at `path`.
+    """The plant with A, B and optionally C, E, state_node and Ts at `path`.
 
     `names` maps these to the file's own names. With `time_step` the plant is in continuous
     time. `measured` says that y is used, so that a feedthrough D cannot be ignored.
@@ -59,7 +60,43 @@ def read_plant(
             )
         if (descriptor := read("E")) is not None:
             plant = without_descriptor(plant, descriptor)
+        try:
+            sample_time = _sample_time(read("Ts"))
+        except InputError as error:
+            if "Ts" in chosen:
+                raise
+            # A variable of that name may be something else, such as a list of temperatures.
+            note = f"The file's Ts is not used as its sample time: {error}."
+            sample_time, plant = None, replace(plant, notes=(*plant.notes, note))
+        _check_time_base(sample_time, time_step)
+        if sample_time and discretise == "euler":
+            return plant
         return discretised(plant, time_step, discretise, limits)
+
+
+def _sample_time(given: Any) -> float | None:
+    """Ts as in MATLAB: 0 in continuous time, and in discrete time the step, or −1 if unknown."""
+    if given is None or 0 in given.shape:
+        return None
+    matrix = real_matrix(given, "Ts")
+    if matrix.shape != (1, 1) or not (matrix[0, 0] >= 0 or matrix[0, 0] == -1):
+        raise InputError("Ts must be one number that is 0, positive or −1")
+    return float(matrix[0, 0])
+
+
+def _check_time_base(sample_time: float | None, time_step: float | None) -> None:
+    """Refuse a `time_step`, or the lack of one, that contradicts the file's Ts."""
+    otherwise = f"If Ts means something else, say `names: {{Ts: {UNUSED}}}`"
+    if sample_time == 0 and time_step is None:
+        raise InputError(
+            "Ts is 0, so the plant is in continuous time and needs a time_step, as in "
+            f"`file: {{path: ..., time_step: 0.1}}`. {otherwise}"
+        )
+    if sample_time and time_step is not None:
+        raise InputError(
+            f"Ts is {sample_time:g}, so the plant is in discrete time already; remove time_step. "
+            f"{otherwise}"
+        )
 
 
 def _companion_name(a_name: str, key: str, names: list[str]) -> str | None:
@@ -67,6 +104,6 @@ def _companion_name(a_name: str, key: str, names: list[str]) -> str | None:
     struct, dot, letter = a_name.rpartition(".")
     spellings = [key.lower(), key] if letter == "a" else [key]
     candidates = [struct + dot + spelling for spelling in spellings]
-    if key == "state_node":
+    if key in ("state_node", "Ts"):
         candidates.append(key)
     return next((name for name in candidates if name in names), None)

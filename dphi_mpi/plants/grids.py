@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.plants.matpower import Table, read_case
-from dphi_mpi.problem.arrays import Floats, Ints, Sparse, identity, sparse
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, identity, sparse
 from dphi_mpi.problem.model import Dynamics
 from dphi_mpi.problem.parsing import located
 from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
 
 Actuators: TypeAlias = Literal["all", "generators"]
+Reactance: TypeAlias = Literal["absolute", "signed"]
 
 _ISOLATED = 4  # MATPOWER's bus type NONE
 
@@ -26,46 +27,79 @@ def read_matpower(
     damping: float = 1.0,
     *,
     actuators: Actuators = "all",
+    reactance: Reactance = "absolute",
+    least_reactance: float | None = None,
     limits: Limits | None = None,
 ) -> Dynamics:
     """The swing equations of the grid in a MATPOWER case, with one node per bus.
 
     Bus k of its table has the states 2k (angle θ) and 2k + 1 (frequency ω). Each line has the
-    stiffness 1/|x|, where x is its reactance. `actuators` says which buses have an input: all, or
-    those with a generator in service. The inputs are in the order of the bus table.
+    stiffness 1/|x|, where x is its reactance, or 1/x if `reactance` is "signed". A smaller |x| than
+    `least_reactance` counts as that. `actuators` says which buses have an input: all, or those with
+    a generator in service. The inputs are in the order of the bus table.
     """
     with located(path):
         names = ["bus", "branch", "gen"] if actuators == "generators" else ["bus", "branch"]
-        tables = read_case(path, limits or Limits(), names)
+        ratios_only = reactance == "absolute" and not least_reactance
+        tables = read_case(path, limits or Limits(), names, ratios_only)
         buses, branches = tables["bus"], tables["branch"]
         numbers = _bus_numbers(buses)
         ends = _bus_rows(branches, 2, numbers)
-        reactance, status = branches.values[:, 2], _status(branches)
+        status = _status(branches)
         actuated = _generator_buses(tables["gen"], numbers) if "gen" in tables else slice(None)
         # As in MATPOWER itself, a bus of the isolated type takes its branches out of service.
         in_service = (status != 0) & (buses.values[:, 1] != _ISOLATED)[ends].all(axis=1)
-        usable = (abs(reactance) > 1e-100) & (abs(reactance) < 1e100)
-        for row in np.flatnonzero(in_service & ~usable)[:1]:
-            start, end = numbers[ends[row]]
-            raise InputError(
-                f"{branches.where(row)}: the branch from bus {start} to bus {end} has reactance "
-                f"{reactance[row]:g}, so no stiffness 1/|x|; give it a small reactance, merge "
-                "its buses, or set its status to 0"
-            )
-    a, b, lines = _swing(
-        len(numbers), ends[in_service], 1 / abs(reactance[in_service]), time_step, damping
-    )
+        stiffness, reactance_notes = _stiffness(
+            branches, in_service, reactance == "signed", least_reactance or 0.0
+        )
+    a, b, lines = _swing(len(numbers), ends[in_service], stiffness, time_step, damping)
     notes = []
     if not in_service.all():
         notes.append(
             f"Branches out of service, and left out: {(~in_service).sum()} of {len(in_service)}."
         )
     if len(alone := np.delete(numbers, ends[in_service].ravel())):
-        listed = ", ".join(map(str, alone[:8])) + ", …" * (len(alone) > 8)
+        listed = _listed([str(number) for number in alone], 8)
         notes.append(f"Buses with no branch in service, each kept as a node on its own: {listed}.")
+    notes += reactance_notes
     states = 2 * len(numbers)
     b = sparse(b[:, actuated])
     return Dynamics(a, b, identity(states), np.arange(states) // 2, numbers, lines, tuple(notes))
+
+
+def _stiffness(
+    branches: Table, in_service: Bools, signed: bool, least: float
+) -> tuple[Floats, list[str]]:
+    """The stiffness of each branch in service, and notes on those for which it is not 1/x."""
+    start, end, reactance, _ = branches.values.T
+    size, notes = np.maximum(abs(reactance), least), []
+    for row in np.flatnonzero(in_service & ~((size > 1e-100) & (size < 1e100)))[:1]:
+        remedy = "set least_reactance, merge its buses," if size[row] < 1 else "correct it,"
+        raise InputError(
+            f"{branches.where(row)}: the branch from bus {start[row]:.0f} to bus {end[row]:.0f} "
+            f"has reactance {reactance[row]:g}, so no stiffness 1/|x|; {remedy} or set its "
+            "status to 0"
+        )
+
+    def named(chosen: Bools) -> str:
+        rows = np.flatnonzero(chosen & in_service)
+        return _listed([f"{start[row]:.0f}–{end[row]:.0f}" for row in rows], 20)
+
+    if negative := named(reactance < 0):
+        effect = (
+            "Each keeps its sign, with the stiffness 1/x."
+            if signed
+            else "Each has the stiffness 1/|x|; `reactance: signed` keeps the sign."
+        )
+        notes.append(f"Branches with a negative reactance x, by their buses: {negative}. {effect}")
+    if raised := named(abs(reactance) < least):
+        notes.append(f"Branches whose |x| is raised to {least:g}, by their buses: {raised}.")
+    return np.where(signed & (reactance < 0), -1, 1)[in_service] / size[in_service], notes
+
+
+def _listed(names: list[str], most: int) -> str:
+    """Up to `most` of the names, and how many more there are."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def _bus_numbers(buses: Table) -> Ints:
@@ -114,14 +148,14 @@ def _swing(
         θ⁺ = θ + step · ω,   ω⁺ = ω − step · (damping · ω + Σ stiffness · (θ − θ') / inertia) + u
 
     The sum is over a bus's lines, θ' is the angle at the other end, and a bus's inertia is the
-    total stiffness of its lines. Hx gives the angle across each line, and Ew its effect on ω.
+    sum of its lines' |stiffness|. Hx gives the angle across each line, and Ew its effect on ω.
     """
     distinct_ends = np.repeat(
         ends[:, 0] != ends[:, 1], 2
     )  # a branch from a bus to itself carries nothing
     bus, line = ends.ravel()[distinct_ends], np.repeat(np.arange(len(ends)), 2)[distinct_ends]
     sign = np.tile([1.0, -1.0], len(ends))[distinct_ends]
-    inertia = np.bincount(bus, stiffness[line], buses)
+    inertia = np.bincount(bus, abs(stiffness[line]), buses)
     hx = sparse(sp.coo_array((sign, (line, 2 * bus)), (len(ends), 2 * buses)))
     coupling = -step * sign * stiffness[line] / inertia[bus]
     ew = sparse(sp.coo_array((coupling, (2 * bus + 1, line)), (2 * buses, len(ends))))

@@ -15,7 +15,7 @@ from msgspec import Meta, field
 from dphi_mpi.plants.archives import Archive
 from dphi_mpi.plants.continuous import Discretisation
 from dphi_mpi.plants.files import read_plant
-from dphi_mpi.plants.grids import Actuators, read_matpower
+from dphi_mpi.plants.grids import Actuators, Reactance, read_matpower
 from dphi_mpi.plants.rings import generated_ring, ring, tiled_ring
 from dphi_mpi.problem.limits import check_ring_size
 from dphi_mpi.problem.model import Dynamics, GeneratedRing
@@ -87,6 +87,7 @@ class Names(Section, frozen=True):
     D: str | None = None
     E: str | None = None
     state_node: str | None = None
+    Ts: str | None = None
 
 
 class PlantFile(PlantKind, frozen=True):
@@ -120,10 +121,18 @@ class Matpower(PlantKind, frozen=True):
     time_step: Size = 0.2
     damping: Annotated[float, Meta(ge=0, le=1e12)] = 1.0
     actuators: Actuators = "all"
+    reactance: Reactance = "absolute"
+    least_reactance: Annotated[float, Meta(ge=0, le=1e12)] | None = None
 
     def read(self, limits: Limits, measured: bool) -> Dynamics:
         return read_matpower(
-            Path(self.file), self.time_step, self.damping, actuators=self.actuators, limits=limits
+            Path(self.file),
+            self.time_step,
+            self.damping,
+            actuators=self.actuators,
+            reactance=self.reactance,
+            least_reactance=self.least_reactance,
+            limits=limits,
         )
 
 

@@ -13,10 +13,11 @@ from dphi_mpi.problem.arrays import Ints, Sparse, identity, sparse
 from dphi_mpi.problem.combinations import absent_factor, conflicts, factor_conflict
 from dphi_mpi.problem.limits import check_coupling, check_horizon
 from dphi_mpi.problem.matrices import (
-    is_semidefinite,
+    precision,
     real_array,
     real_matrix,
     require_shape,
+    semidefinite_weight,
     size_text,
     symmetric_weight,
 )
@@ -93,15 +94,18 @@ def checked_problem(
     graph = _graph(given.pop("graph"), titles["graph"], plant) if "graph" in given else None
     matrices = {name: real_matrix(given[name], titles[name], "diagonal") for name in given}
     factors = {name: matrices.pop(name) for name in FACTORS.values() if name in matrices}
-    weights = {name: _weight(matrices[name], titles[name], name, sizes) for name in matrices}
+    spacing = {name: precision(given[name]) for name in matrices}
+    weights = {
+        name: _weight(matrix, titles[name], name, sizes, spacing[name])
+        for name, matrix in matrices.items()
+    }
     _check_channels(plant, settings, factors)
     factors = _fitted_factors(factors, titles, settings, sizes)
     problem = Problem.build(plant, settings, weights | factors, graph)
     notes = check_coupling(problem, list(given))
-    for name, weight in weights.items():
-        if not is_semidefinite(weight):
-            raise InputError(f"{titles[name]} is not positive semidefinite")
-    return replace(problem, notes=problem.notes + notes)
+    # This factorises each weight, so it comes after the check on how much they couple.
+    weights = {n: semidefinite_weight(weights[n], titles[n], spacing[n]) for n in weights}
+    return replace(problem, matrices=problem.matrices | weights, notes=problem.notes + notes)
 
 
 def _setting(settings: Settings, name: str) -> float | MatrixFile:
@@ -130,13 +134,13 @@ def _as_diagonal(matrix: Sparse, length: int) -> Sparse:
     return sparse(sp.diags_array(matrix.toarray().ravel()))
 
 
-def _weight(matrix: Sparse, title: str, name: str, sizes: dict[str, int]) -> Sparse:
+def _weight(matrix: Sparse, title: str, name: str, sizes: dict[str, int], spacing: float) -> Sparse:
     kind = SHAPES[name][0]
     size = sizes[kind]
     matrix = _as_diagonal(matrix, size)
     why = f"or a vector of {size}, one for each {_NOUNS[kind]}"
     require_shape(matrix, title, (size, size), why)
-    return symmetric_weight(matrix, title)
+    return symmetric_weight(matrix, title, spacing)
 
 
 def _check_channels(plant: Dynamics, settings: Settings, factors: dict[str, Sparse]) -> None:

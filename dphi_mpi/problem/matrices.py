@@ -11,7 +11,8 @@ from dphi_mpi.problem.arrays import Sparse, entry_rows, is_diagonal, sparse
 from dphi_mpi.problem.parsing import LARGEST
 from dphi_mpi.problem.status import InputError
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # the relative error that a weight in double precision may have
+_MOST_ROUND_OFF = 1e-2  # and one in any precision
 
 
 def real_array(given: Any, name: str) -> Any:
@@ -84,8 +85,17 @@ def require_shape(
     raise InputError(f"{name} is {size_text(matrix.shape)} but must {wanted}, {why}{hint}")
 
 
-def symmetric_weight(weight: Sparse, name: str) -> Sparse:
-    """A square matrix made exactly symmetric; refused unless it is so to rounding."""
+def precision(given: Any) -> float:
+    """The relative spacing of the numbers in an array's own type: 1.2e-7 in single precision."""
+    dtype = np.dtype(given.dtype if sp.issparse(given) else np.asarray(given).dtype)
+    return float(np.finfo(dtype if dtype.kind in "fc" else np.float64).eps)
+
+
+def symmetric_weight(weight: Sparse, name: str, spacing: float) -> Sparse:
+    """A square matrix made exactly symmetric; refused unless it is so to rounding.
+
+    `spacing` is the `precision` that it came in.
+    """
     diagonal = weight.diagonal()
     for index in np.flatnonzero(diagonal < 0)[:1]:
         raise InputError(
@@ -95,7 +105,7 @@ def symmetric_weight(weight: Sparse, name: str) -> Sparse:
     if is_diagonal(weight):
         return weight
     skew = sparse(abs(weight - weight.T))
-    if skew.nnz and skew.max() > _ROUNDING * abs(weight).max():
+    if skew.nnz and skew.max() > max(_ROUNDING, _round_off(weight, spacing)) * abs(weight).max():
         raise InputError(
             f"{name} is not symmetric {position(skew, skew.data.argmax())}; "
             "give the weight itself, not a factor of it"
@@ -103,15 +113,36 @@ def symmetric_weight(weight: Sparse, name: str) -> Sparse:
     return sparse((weight + weight.T) / 2)
 
 
-def is_semidefinite(weight: Sparse) -> bool:
-    """Whether a symmetric matrix has no eigenvalue below zero by more than rounding."""
+def semidefinite_weight(weight: Sparse, name: str, spacing: float) -> Sparse:
+    """A symmetric matrix, refused unless it is positive semidefinite to the rounding of `spacing`.
+
+    A singular weight in single precision has eigenvalues just below zero, which the solvers cannot
+    take. Its diagonal is raised by about the least share that makes up for them.
+    """
+    if is_semidefinite(weight):
+        return weight
+    share = spacing / 16
+    while _ROUNDING < share <= _round_off(weight, spacing):
+        if is_semidefinite(weight, share):
+            return sparse(weight + sp.diags_array(share * weight.diagonal()))
+        share *= 2
+    raise InputError(f"{name} is not positive semidefinite")
+
+
+def _round_off(weight: Sparse, spacing: float) -> float:
+    """The relative error that rounding to `spacing` may leave in a weight's eigenvalues."""
+    return min(spacing * (8 + int(np.diff(weight.indptr).max())), _MOST_ROUND_OFF)
+
+
+def is_semidefinite(weight: Sparse, share: float = _ROUNDING) -> bool:
+    """Whether a symmetric matrix is positive semidefinite, once its diagonal is up by `share`."""
     diagonal = weight.diagonal()
     if (2 * diagonal >= abs(weight).sum(axis=1)).all():  # Gershgorin
         return True
     from scipy.sparse.linalg import splu
 
     # Without pivoting, the pivots of a symmetric matrix have the signs of its eigenvalues.
-    shifted = weight + sp.diags_array(_ROUNDING * diagonal + 1e-14 * diagonal.max())
+    shifted = weight + sp.diags_array(share * diagonal + 1e-14 * diagonal.max())
     try:
         factors = splu(
             sp.csc_array(shifted),

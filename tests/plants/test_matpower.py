@@ -120,12 +120,8 @@ def test_branch_from_a_bus_to_itself_changes_nothing(read):
         (CASE.replace("7 1 0", "7.5 1 0"), "must be whole"),
         (CASE.replace(" 0 0 0 0 ", " "), "7 columns, and needs at least 11"),
         (CASE[: CASE.index("12 7")], "from line 9 has no closing"),
-        (CASE + "mpc.branch(1, BR_STATUS) = 0;", "line 16 changes the branch table with code"),
-        (CASE + "mpc.branch(1, :) = [];", "changes the branch table"),
-        (CASE + "mpc.branch(1, 4) = mpc.branch(1, 4) * 2;", "changes the branch table"),
-        (CASE + "mpc.branch(:, 4) = mpc.branch(:, 4) .* w;", "changes the branch table"),
-        (CASE + "mpc.bus = [1 1];", "changes the bus table"),
-        (CASE.replace("1;\n];", "1;\n]';"), "changes the branch table"),
+        (CASE + "mpc.bus = [1 1];", "bus 30 is not in the bus table"),
+        (CASE.replace("1;\n];", "1;\n]';"), "the branch table has 4 columns"),
         ("mpc = loadcase('case9');", "is this a MATPOWER case"),
     ],
 )
@@ -172,3 +168,30 @@ def test_the_gen_table_matters_only_for_inputs_at_the_generators(read, generator
     assert read(CASE + generators).b.shape == (6, 3)
     with pytest.raises(InputError, match=cause):
         read(CASE + generators, actuators="generators")
+
+
+def test_a_negative_reactance_is_named_and_may_keep_its_sign(read):
+    assert "negative reactance x, by their buses: 7–12. Each has" in read(CASE).notes[-1]
+    grid = read(CASE, reactance="signed")
+    # Stiffnesses 2, −4 and 1, with the same inertias.
+    coupling = np.array([[-1, 1, 0], [2 / 7, 1 / 7, -3 / 7], [0, -3 / 5, 3 / 5]])
+    assert grid.a.toarray() == pytest.approx(swing(coupling))
+    assert "7–12. Each keeps its sign" in grid.notes[-1]
+
+
+@pytest.mark.parametrize(("small", "least"), [("0", "0.25"), ("1e-9", "0.25"), ("-1e-9", "-0.25")])
+@pytest.mark.parametrize("reactance", ["absolute", "signed"])
+def test_a_smaller_reactance_counts_as_the_least(read, small, least, reactance):
+    grid = read(CASE.replace("-0.25", small), least_reactance=0.25, reactance=reactance)
+    right = read(CASE.replace("-0.25", least), reactance=reactance)
+    assert (grid.a != right.a).nnz == 0
+    assert grid.notes[-1] == "Branches whose |x| is raised to 0.25, by their buses: 7–12."
+
+
+def test_the_least_reactance_is_in_per_unit_after_a_conversion_from_ohms(read):
+    conversion = "mpc.branch(:, [3 4]) = mpc.branch(:, [3 4]) / (Vbase^2 / 50);"
+    converted = f"{CASE}Vbase = mpc.bus(3, 1) - 2;\n{conversion}"
+    right = read(CASE.replace("-0.25", "0.5"))
+    assert read(converted, least_reactance=0.25).a.toarray() == pytest.approx(right.a.toarray())
+    with pytest.raises(InputError, match="line 16 may change the branch table"):
+        read(CASE + conversion, least_reactance=0.25)
