@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dphi_mpi.kernels.compiler import inner, kernel
-from dphi_mpi.kernels.lanes import WIDTH, allocate, doubles, lanes
+from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lanes
 from dphi_mpi.kernels.layout import Csr
 from dphi_mpi.kernels.riccati import (
+    Scratch,
     Stages,
     allocate_scratch,
     factorise,
@@ -36,7 +37,7 @@ class Patches(NamedTuple):
     signals: Csr  # per patch: its signals, ascending, with their distance in hops
     states: Ints  # per patch: how many of those are states
     column_start: Ints  # (patches + 1,) into the next two
-    source: Ints  # per column: the state that is disturbed; ascending within a patch
+    source: Ints  # per column: the disturbed state's place in the patch; ascending
     first_entry: Ints  # per column: where its entries begin in an array of taps
     reach: Ints  # (T + 2,) the greatest distance at each tap; -1 at tap T + 1
 
@@ -47,29 +48,23 @@ class Weights(NamedTuple):
     by_signal: Csr  # [A B] transposed
     penalty: Csr  # Q, signals × signals
     price: Csr  # P, states × states, with one full block for each node
+    place: Ints  # workspace for each signal, all -1
+    leak_row: Ints  # and for each state
 
 
 @inner
 def _pack_stage(
-    patches: Patches,
-    weights: Weights,
-    patch: int,
-    tap: int,
-    place: Ints,
-    leak_row: Ints,
-    hessian: Floats,
-    dynamics: Floats,
-    lane: int,
+    patches: Patches, weights: Weights, patch: int, tap: int, stages: Stages, kind: int, lane: int
 ) -> None:
     """Fill one lane of a stage: Γ = [B A], and H = Q + J' P J for the leak r = J z.
 
-    `place` holds each signal's place in z = (u, x), or -1 outside the patch. `leak_row` is
-    workspace, all -1.
+    `weights.place` holds each signal's place in z = (u, x), or -1 outside the patch.
     """
-    by_signal, penalty, price = weights
+    by_signal, penalty, price, place, leak_row = weights
+    hessian, dynamics = doubles(stages.hessian[kind]), doubles(stages.stack[kind])
     signals, now, ahead = patches.signals, patches.reach[tap], patches.reach[tap + 1]
     low, high, width = signals.start[patch], signals.start[patch + 1], len(hessian)
-    inputs = width - len(dynamics)
+    inputs = width - len(stages.start)
     distance, most = np.full(width, np.inf), 0
     for k in range(low, high):
         distance[place[signals.index[k]]] = signals.value[k]
@@ -111,106 +106,187 @@ def _pack_stage(
 
 
 @inner
+def _size(patches: Patches, patch: int) -> int:
+    return patches.signals.start[patch + 1] - patches.signals.start[patch]
+
+
+@inner
 def _place(patches: Patches, patch: int, k: int, inputs: int) -> int:
     """The place in z = (u, x) of a patch's k-th signal, when u is padded to so many inputs."""
     states = patches.states[patch]
     return inputs + k if k < states else k - states
 
 
-@kernel
-def solve_patches(
-    patches: Patches,
-    weights: Weights,
-    batches: Ints,
-    slope: Floats,
-    pool: Floats,
-    place: Ints,
-    leak_row: Ints,
-    to_go: Floats,
-    taps: Floats,
-) -> tuple[int, int]:
-    """Solve the patches in `batches`, shaped (count, WIDTH).
+class _Batch(NamedTuple):
+    stages: Stages
+    scratch: Scratch
+    factor: LaneArray
+    reduced: LaneArray
+    z: LaneArray  # (T, m + n)
+    on_outputs: LaneArray  # (T, outputs)
+    first_tap: Ints  # of each kind of stage
 
-    `to_go`, laid out as the price's values, gets each node's own block of its cost-to-go. `taps`
-    gets each column's optimal response, unless it is empty. If `slope` is not empty, `taps` gets
-    instead the change of the column that minimises ½ its own cost + Σ slope · change: a Newton
-    step. `place` and `leak_row` are workspace, all -1, for each signal and each state.
 
-    Returns how many batches are done, and the size of pool that the next needs if it is too small.
-    """
-    reach, signals, price = patches.reach, patches.signals, weights.price
-    horizon = len(reach) - 2
+@inner
+def _allocate(patches: Patches, members: Ints, outputs: int, pool: Floats) -> tuple[_Batch, int]:
+    """Room for some patches, padded to one shape, and the size of pool that it takes."""
+    reach, horizon = patches.reach, len(patches.reach) - 2
     kind, first_tap, kinds = np.empty(horizon, np.int64), np.empty(horizon, np.int64), 0
     for tap in range(1, horizon + 1):
         if tap == 1 or reach[tap] != reach[tap - 1] or reach[tap + 1] != reach[tap]:
             first_tap[kinds] = tap
             kinds += 1
         kind[tap - 1] = kinds - 1
-    for done in range(len(batches)):
-        members = batches[done]
-        n = m = columns = 0
-        for patch in members:
-            n = max(n, patches.states[patch])
-            m = max(m, signals.start[patch + 1] - signals.start[patch] - patches.states[patch])
-            columns = max(columns, patches.column_start[patch + 1] - patches.column_start[patch])
-        hessian, used = allocate(pool, 0, (kinds, m + n, m + n))
-        dynamics, used = allocate(pool, used, (kinds, n, m + n))
-        start, used = allocate(pool, used, (n,))
-        stages = Stages(kind, hessian, dynamics, start)
-        scratch, used = allocate_scratch(pool, used, stages)
-        factor, used = allocate(pool, used, (horizon, m, m + n))
-        reduced, used = allocate(pool, used, (horizon, m))
-        z, used = allocate(pool, used, (horizon, m + n))
-        no_outputs, used = allocate(pool, used, (horizon, 0))
+    n = m = 0
+    for patch in members:
+        n = max(n, patches.states[patch])
+        m = max(m, _size(patches, patch) - patches.states[patch])
+    hessian, used = allocate(pool, 0, (kinds, m + n, m + n))
+    stack, used = allocate(pool, used, (kinds, n + outputs, m + n))
+    start, used = allocate(pool, used, (n,))
+    stages = Stages(kind, hessian, stack, start)
+    scratch, used = allocate_scratch(pool, used, stages)
+    factor, used = allocate(pool, used, (horizon, m, m + n))
+    reduced, used = allocate(pool, used, (horizon, m))
+    z, used = allocate(pool, used, (horizon, m + n))
+    on_outputs, used = allocate(pool, used, (horizon, outputs))
+    return _Batch(stages, scratch, factor, reduced, z, on_outputs, first_tap), used
+
+
+@inner
+def _pack(patches: Patches, weights: Weights, members: Ints, batch: _Batch) -> None:
+    """Fill in the stages of some patches, with no outputs."""
+    stages, signals, place = batch.stages, patches.signals, weights.place
+    fill(stages.hessian, 0.0)
+    fill(stages.stack, 0.0)
+    for lane, patch in enumerate(members):
+        first = signals.start[patch]
+        for k in range(_size(patches, patch)):
+            place[signals.index[first + k]] = _place(patches, patch, k, batch.reduced.shape[1])
+        for kind in range(len(stages.hessian)):
+            _pack_stage(patches, weights, patch, batch.first_tap[kind], stages, kind, lane)
+        for k in range(_size(patches, patch)):
+            place[signals.index[first + k]] = -1
+
+
+@inner
+def _unpack(
+    patches: Patches, patch: int, column: int, batch: _Batch, lane: int, taps: Floats
+) -> None:
+    """Write one lane of z as the taps of a column."""
+    entry = patches.first_entry[column]
+    for k in range(_size(patches, patch)):
+        j = _place(patches, patch, k, batch.reduced.shape[1])
+        taps[entry + k, 0] = 0.0
+        for p in range(len(batch.z)):
+            taps[entry + k, p + 1] = doubles(batch.z)[p, j, lane]
+
+
+@kernel
+def solve_patches(
+    patches: Patches, weights: Weights, to_go: Floats, taps: Floats, batches: Ints, pool: Floats
+) -> tuple[int, int]:
+    """Solve the patches in `batches`, shaped (count, WIDTH).
+
+    `to_go`, laid out as the price's values, gets each node's own block of its cost-to-go. `taps`
+    gets each column's optimal response, unless it is empty. Returns how many batches are done, and
+    the size of pool that the next needs if it is too small.
+    """
+    for done, members in enumerate(batches):
+        batch, used = _allocate(patches, members, 0, pool)
         if used > len(pool):
             return done, used
-
-        fill(hessian, 0.0)
-        fill(dynamics, 0.0)
-        sources = np.full((WIDTH, columns), -1)  # each column's disturbed state, within x
+        _pack(patches, weights, members, batch)
+        factorise(batch.stages, lanes(1.0), batch.on_outputs, batch.factor, batch.scratch)
+        most, cost = 0, doubles(batch.scratch.to_go)
         for lane, patch in enumerate(members):
-            low, high = signals.start[patch], signals.start[patch + 1]
-            for k in range(low, high):
-                place[signals.index[k]] = _place(patches, patch, k - low, m)
-            for stage in range(kinds):
-                _pack_stage(
-                    patches, weights, patch, first_tap[stage], place, leak_row,
-                    doubles(hessian[stage]), doubles(dynamics[stage]), lane,
-                )  # fmt: skip
-            first = patches.column_start[patch]
-            for column in range(first, patches.column_start[patch + 1]):
-                sources[lane, column - first] = place[patches.source[column]] - m
-            for k in range(low, high):
-                place[signals.index[k]] = -1
-        factorise(stages, lanes(1.0), no_outputs, factor, scratch)
-        for lane, patch in enumerate(members):
-            first = patches.column_start[patch]
-            count = patches.column_start[patch + 1] - first
-            for i in range(count):
-                at = price.start[patches.source[first + i]]
-                for j in range(count):
-                    to_go[at + j] = doubles(scratch.to_go)[sources[lane, i], sources[lane, j], lane]
+            first, last = patches.column_start[patch], patches.column_start[patch + 1]
+            most = max(most, last - first)
+            for i in range(first, last):
+                state = patches.signals.index[patches.signals.start[patch] + patches.source[i]]
+                for j in range(first, last):
+                    at = weights.price.start[state] + j - first
+                    to_go[at] = cost[patches.source[i], patches.source[j], lane]
+        fill(batch.reduced, 0.0)
+        for turn in range(most if len(taps) else 0):
+            fill(batch.stages.start, 0.0)
+            for lane, patch in enumerate(members):
+                column = min(
+                    patches.column_start[patch] + turn, patches.column_start[patch + 1] - 1
+                )
+                doubles(batch.stages.start)[patches.source[column], lane] = 1.0
+            sweep_forward(batch.stages, batch.factor, batch.reduced, 1.0, batch.z, batch.on_outputs)
+            for lane, patch in enumerate(members):
+                column = patches.column_start[patch] + turn
+                if column < patches.column_start[patch + 1]:
+                    _unpack(patches, patch, column, batch, lane, taps)
+    return len(batches), 0
 
-        for turn in range(columns if len(taps) else 0):
-            fill(start, 0.0)
-            fill(z, 0.0)
-            for lane, patch in enumerate(members):
-                if sources[lane, turn] >= 0 and len(slope) == 0:
-                    doubles(start)[sources[lane, turn], lane] = 1.0
-                elif sources[lane, turn] >= 0:
-                    entry = patches.first_entry[patches.column_start[patch] + turn]
-                    for k in range(signals.start[patch + 1] - signals.start[patch]):
-                        j = _place(patches, patch, k, m)
-                        for p in range(horizon):
-                            doubles(z)[p, j, lane] = slope[entry + k, p + 1]
-            sweep_back(stages, factor, no_outputs, 0, 0, z, reduced, scratch)
-            sweep_forward(stages, factor, reduced, 1.0, z, no_outputs)
-            for lane, patch in enumerate(members):
-                if sources[lane, turn] >= 0:
-                    entry = patches.first_entry[patches.column_start[patch] + turn]
-                    for k in range(signals.start[patch + 1] - signals.start[patch]):
-                        j = _place(patches, patch, k, m)
-                        taps[entry + k, 0] = 0.0
-                        for p in range(horizon):
-                            taps[entry + k, p + 1] = doubles(z)[p, j, lane]
+
+class Curvature(NamedTuple):
+    """A quadratic model for each column: scale · its own cost + Σ weight · output²."""
+
+    patch: Ints  # per column
+    scale: Floats
+    first_output: Ints
+    outputs: Ints  # how many it has
+    operator: Csr  # outputs × entries
+    weight: Floats  # (outputs, T + 1)
+
+
+@kernel
+def newton_steps(
+    patches: Patches,
+    weights: Weights,
+    model: Curvature,
+    slope: Floats,
+    steps: Floats,
+    batches: Ints,
+    pool: Floats,
+) -> tuple[int, int]:
+    """For the columns in `batches`, the change of the taps that minimises ½ model + slope · change.
+
+    The states follow the inputs, so the taps still obey the plant inside their patches. Returns as
+    `solve_patches` does.
+    """
+    members, operator, reach = np.empty(WIDTH, np.int64), model.operator, patches.reach
+    for done, columns in enumerate(batches):
+        most = 0
+        for lane, column in enumerate(columns):
+            members[lane], most = model.patch[column], max(most, model.outputs[column])
+        batch, used = _allocate(patches, members, most, pool)
+        scale, used = allocate(pool, used, (1,))
+        if used > len(pool):
+            return done, used
+        _pack(patches, weights, members, batch)
+        stages, m, n = batch.stages, batch.reduced.shape[1], len(batch.stages.start)
+        fill(batch.on_outputs, 0.0)
+        fill(batch.z, 0.0)
+        for lane, column in enumerate(columns):
+            patch, entry = members[lane], patches.first_entry[column]
+            distance = patches.signals.value[patches.signals.start[patch] :]
+            doubles(scale)[0, lane] = model.scale[column]
+            for k in range(_size(patches, patch)):
+                for p in range(len(batch.z)):
+                    doubles(batch.z)[p, _place(patches, patch, k, m), lane] = slope[
+                        entry + k, p + 1
+                    ]
+            for i in range(model.outputs[column]):
+                row = model.first_output[column] + i
+                for p in range(len(batch.z)):
+                    doubles(batch.on_outputs)[p, i, lane] = model.weight[row, p + 1]
+                for e in range(operator.start[row], operator.start[row + 1]):
+                    k = operator.index[e] - entry
+                    for kind in range(len(stages.stack)):
+                        if distance[k] <= reach[batch.first_tap[kind]]:
+                            j = _place(patches, patch, k, m)
+                            doubles(stages.stack)[kind, n + i, j, lane] = operator.value[e]
+        factorise(stages, scale[0], batch.on_outputs, batch.factor, batch.scratch)
+        sweep_back(
+            stages, batch.factor, batch.on_outputs, 0, 0, batch.z, batch.reduced, batch.scratch
+        )
+        fill(stages.start, 0.0)
+        sweep_forward(stages, batch.factor, batch.reduced, 0.0, batch.z, batch.on_outputs)
+        for lane, column in enumerate(columns):
+            _unpack(patches, members[lane], column, batch, lane, steps)
     return len(batches), 0

@@ -340,22 +340,44 @@ def _correlate(loop: Recursion, slot_of: Ints, batch: _Batch, slot: int, slope: 
             slope[e, p3] += _lane_sum(s3) * (p3 - p2)
 
 
+@inner
+def _seed(
+    loop: Recursion, batch: _Batch, slot: int, steps: int, late: Floats, curvature: bool
+) -> None:
+    """Set an output's adjoint: the objective's slope in it at each step, or its `curvature`.
+
+    A slot's history before its first step holds anything, but that adjoint is never read.
+    """
+    item, figures, weight = batch.item[slot], batch.figures, batch.magnitude[slot]
+    corner = figures[_SMOOTHING] / loop.weight[item]
+    quadratic = figures[_ENERGY] * (1.0 if loop.kind[item] == COST_OUTPUT else 0.0)
+    for t in range(steps):
+        value = batch.history[slot, t]
+        parabola = weight / larger(abs(value), corner)  # that touches weight · |y| from above
+        batch.adjoint[slot, t] = parabola if curvature else (parabola + quadratic * late[t]) * value
+
+
 @kernel
 def differentiate_batches(
     loop: Recursion,
+    backwards: Recursion,
+    curvature: bool,
     impulses: Impulses,
     batches: Ints,
     space: Workspace,
     on_energy: Floats,
     on_magnitude: Csr,
     endings: Ints,
-    slope: Floats,
+    out: Floats,
 ) -> None:
-    """Add to `slope`, shaped as the taps, the gradient of Σ weights · (energies and magnitudes).
+    """Add to `out`, shaped as the taps, the gradient of Σ weights · (energies and magnitudes).
 
-    `on_energy` has a weight for each impulse, and `on_magnitude` is impulses × items, with weights
-    only on outputs that `follow_batches` found non-zero. Each batch is run forwards again, and
-    then backwards: the adjoint method. `endings` gets how each batch ended.
+    `on_energy` has a weight for each impulse, and `on_magnitude` is impulses × items. Each batch
+    is run forwards through `loop`, and then back through `backwards`, which is the same: the
+    adjoint method. `endings` gets how each batch ended.
+
+    With `curvature`, it adds instead an estimate of the magnitudes' second derivative in each tap:
+    that of reweighted least squares, without cross terms. `backwards` then has squared taps.
     """
     batch, late = _open(space), np.empty(space.span)
     for t in range(space.span):
@@ -377,24 +399,21 @@ def differentiate_batches(
                     if slot >= 0:
                         doubles(weight)[slot, lane] = on_magnitude.value[k]
             for slot in range(count):
-                item = batch.item[slot]
-                sharpness = loop.weight[item] / figures[_SMOOTHING]
-                quadratic = figures[_ENERGY] * (1.0 if loop.kind[item] == COST_OUTPUT else 0.0)
+                if loop.kind[batch.item[slot]] != INTERNAL:
+                    _seed(loop, batch, slot, steps, late, curvature)
+                    continue
                 for t in range(steps):
-                    if loop.kind[item] == INTERNAL:
-                        batch.adjoint[slot, t] = lanes(0.0)
-                    else:  # a slot's history before its first step is never read, nor its adjoint
-                        value = batch.history[slot, t]
-                        sign = smaller(larger(value * sharpness, -1.0), 1.0)
-                        batch.adjoint[slot, t] = weight[slot] * sign + quadratic * late[t] * value
+                    batch.adjoint[slot, t] = lanes(0.0)
+                    if curvature and 0 <= batch.since[slot] <= t:
+                        batch.history[slot, t] *= batch.history[slot, t]
             for t in range(steps - loop.taps.shape[1], 0, -1):
                 for slot in range(count):
                     if 0 <= batch.since[slot] <= t <= batch.until[slot]:
-                        pulled = _pull(loop, space.slot_of, batch, batch.item[slot], t)
+                        pulled = _pull(backwards, space.slot_of, batch, batch.item[slot], t)
                         batch.adjoint[slot, t] = where(abs(batch.history[slot, t]), pulled, 0.0)
             for slot in range(count):
                 if batch.since[slot] >= 0:
-                    _correlate(loop, space.slot_of, batch, slot, slope)
+                    _correlate(loop, space.slot_of, batch, slot, out)
         _release(loop, space, batch, count, ending)
 
 

@@ -17,7 +17,7 @@ from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Csr
 from dphi_mpi.network.relay import RelayHalo
 from dphi_mpi.phi_step.pool import aligned_pool
-from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, offsets, ranges
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, offsets, ranges, totals
 
 NO_SMOOTHING = 1e-100
 _KERNEL_KINDS = np.array([windows.INTERNAL, windows.OUTPUT, windows.COST_OUTPUT, windows.OUTPUT])
@@ -131,20 +131,59 @@ class Follower:
 
         `followed` is what this rule has just given for the loaded taps.
         """
-        weights, slope = Csr.of(on_magnitude), np.zeros((len(self._row), self._taps.shape[1]))
+        slope = self._differentiate(rule, followed, on_energy, on_magnitude, curvature=False)
+        return self.recursion.transposed(slope)
+
+    def curvature(self, rule: Rule, followed: Followed, on_magnitude: Sparse) -> Floats:
+        """An estimate of the magnitudes' second derivative in each tap of each own entry."""
+        no_energy = np.zeros(self.impulses.count)
+        return self._differentiate(rule, followed, no_energy, on_magnitude, curvature=True)
+
+    def _differentiate(
+        self,
+        rule: Rule,
+        followed: Followed,
+        on_energy: Floats,
+        on_magnitude: Sparse,
+        curvature: bool,
+    ) -> Floats:
+        weights, out = Csr.of(on_magnitude), np.zeros((len(self._row), self._taps.shape[1]))
         loop, impulses = self._kernel_data(rule)
+        backwards = self._squared(loop) if curvature else loop
         chosen = (on_energy != 0) | (np.diff(weights.start) > 0)
         span = int(followed.duration[chosen].max(initial=0)) + self.recursion.lags + 2
 
         def run(batches: Ints, space: windows.Workspace, endings: Ints) -> None:
             windows.differentiate_batches(
-                loop, impulses, batches, space, on_energy, weights, endings, slope
+                loop,
+                backwards,
+                curvature,
+                impulses,
+                batches,
+                space,
+                on_energy,
+                weights,
+                endings,
+                out,
             )
 
         self._run_all(run, self.impulses.batches(chosen), span, np.zeros(len(self.ids), np.int64))
         for fetched in self._fetched:
-            slope[fetched.asked] += fetched.halo.summed(slope[fetched.stretch])
-        return self.recursion.transposed(slope[: len(self.recursion.row)])
+            out[fetched.asked] += fetched.halo.summed(out[fetched.stretch])
+        return out[: len(self.recursion.row)]
+
+    def _squared(self, loop: windows.Recursion) -> windows.Recursion:
+        """The recursion with squared taps. Squares cannot cancel, so the leaks of each column are
+        scaled down until that recursion is stable too."""
+        squares, present = self._taps[: len(self._row)] ** 2, np.flatnonzero(loop.first >= 0)
+        first, last = loop.first[present], loop.last[present]
+        column = np.empty(len(squares), np.int64)
+        column[ranges(first, last)] = np.repeat(present, last - first)
+        leaks = np.flatnonzero(self.kind[self._row] == Kind.INTERNAL)
+        ratio = loop.weight[self._row[leaks]] / loop.weight[column[leaks]]
+        gain = totals(column[leaks], squares[leaks].sum(axis=1) * ratio**2, len(self.ids))
+        squares[leaks] /= (gain / 0.8).clip(1)[column[leaks], None]
+        return loop._replace(taps=squares)
 
     def _kernel_data(self, rule: Rule) -> tuple[windows.Recursion, windows.Impulses]:
         first, split, last = self._pointers

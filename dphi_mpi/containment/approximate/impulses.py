@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dphi_mpi.containment.approximate.recursion import LoopRecursion
-from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Csr
 from dphi_mpi.kernels.windows import depth_first_places
 from dphi_mpi.network.relay import RelayHalo
+from dphi_mpi.phi_step.pool import in_batches
 from dphi_mpi.phi_step.stacked import Space
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, identity, sparse, totals
 
@@ -103,6 +103,4 @@ class OwnImpulses:
 
     def batches(self, chosen: Bools) -> Ints:
         """The chosen impulses, WIDTH near ones at a time. A short batch repeats its last."""
-        listed = self._order[chosen[self._order]]
-        filler = np.repeat(listed[-1:], -len(listed) % WIDTH)
-        return np.concatenate([listed, filler]).reshape(-1, WIDTH)
+        return in_batches(self._order[chosen[self._order]])

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from dphi_mpi.network.relay import RelayHalo
 from dphi_mpi.phi_step.chunker import Chunker
 from dphi_mpi.phi_step.stacked import Space, Stacked
-from dphi_mpi.phi_step.truncated import TruncatedColumns
+from dphi_mpi.phi_step.truncated import TruncatedColumns, WeightedOutputs
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, identity, offsets, sparse
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.transpose import transpose
@@ -57,6 +57,7 @@ class _Products:
 
     def __init__(self, design: TruncatedColumns, left: Sparse, first_leak_row: int) -> None:
         outputs, states = design.outputs(left), design.stacked.states
+        self._outputs = outputs
         self._matrix, self._ahead = outputs.matrix(len(design.signal)), design.reach[1:]
         column, state = outputs.column, outputs.row - first_leak_row
         self.state, self.row = design.index[column], outputs.row
@@ -77,6 +78,10 @@ class _Products:
 
     def transposed(self, slope: Floats) -> Floats:
         return self._matrix.T @ self._leaks_only(slope)
+
+    def weighted(self, weights: Floats) -> WeightedOutputs:
+        rows = np.flatnonzero(self._leaks_only(weights).any(axis=1))
+        return WeightedOutputs(self._outputs.select(rows, np.ones(len(rows))), weights[rows])
 
 
 class LoopRecursion:
@@ -163,10 +168,16 @@ class LoopRecursion:
 
     def transposed(self, slope: Floats) -> Floats:
         """From a slope in the entries' taps to the slope in the designs' taps. Collective."""
-        unsorted = np.empty((len(slope), self.designs[0].tap_count))
-        unsorted[self._order] = slope[:, : unsorted.shape[1]]
+        return np.concatenate([made.transposed(part) for made, part in self._by_design(slope)])
+
+    def weighted_outputs(self, weights: Floats) -> list[WeightedOutputs]:
+        """From a weight on each tap of each entry, the same for each design. Collective."""
+        return [made.weighted(part) for made, part in self._by_design(weights)]
+
+    def _by_design(self, values: Floats) -> list[tuple[_Products, Floats]]:
+        """Values on the entries, returned to the products that the entries came from."""
+        unsorted = np.empty((len(values), self.designs[0].tap_count))
+        unsorted[self._order] = values[:, : unsorted.shape[1]]
         feedback, *rest = np.split(unsorted, self._sizes[1:-1])
-        slopes = [self._feedback.transposed(feedback)]
-        if rest:
-            slopes.append(self._observer.transposed(self._to_columns.fetched(rest[0])))
-        return np.concatenate(slopes)
+        observer = [(self._observer, self._to_columns.fetched(rest[0]))] if rest else []
+        return [(self._feedback, feedback), *observer]

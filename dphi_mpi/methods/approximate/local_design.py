@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.kernels.layout import Csr
-from dphi_mpi.phi_step.truncated import TruncatedColumns
+from dphi_mpi.phi_step.truncated import TruncatedColumns, WeightedOutputs
 from dphi_mpi.problem.arrays import Floats
 
 # Where a patch would rather leak than pay for its inputs, the loop can be unstable. These are
@@ -29,8 +29,8 @@ class LocalDesign:
         self._designs, self._comm = designs, designs[0].comm
         self._cuts = np.cumsum([len(design.signal) for design in designs])[:-1]
         self._weights = self._settled(1.0)
-        self._step_scale = [
-            self._inverse_share(design, price)
+        self._shares = [
+            self._share(design, price)
             for design, (_, price) in zip(designs, self._weights, strict=True)
         ]
 
@@ -44,13 +44,13 @@ class LocalDesign:
             weights.append((penalty, design.settled_price(penalty)))
         return weights
 
-    def _inverse_share(self, design: TruncatedColumns, price: Floats) -> Floats:
-        """For each entry, the total cost over its column's variance, as the prices estimate it."""
+    def _share(self, design: TruncatedColumns, price: Floats) -> Floats:
+        """Each column's variance over the total cost, as the prices estimate that."""
         variance = design.stacked.variance.diagonal()[design.index]
         total, count = self._comm.reduce([variance.sum(), len(variance)], "sum")
         variance = variance + (0.05 * total / count or 1.0)
         cost = self._comm.sum(variance @ design.own_costs(price))
-        return np.repeat(cost / variance, np.diff(design.start))[:, None]
+        return variance / cost
 
     def candidates(self) -> Iterator[Floats]:
         """The taps at the true penalties, and then ones that leak less at a higher cost."""
@@ -63,14 +63,22 @@ class LocalDesign:
                 [design.taps(penalty, on_price * price) for design, (penalty, price) in pairs]
             )
 
-    def precondition(self, slope: Floats) -> Floats:
-        """A slope of log cost, times the inverse of that cost's Hessian as each patch sees it."""
-        parts = np.split(slope, self._cuts)
+    def precondition(self, extra: list[WeightedOutputs], slope: Floats) -> Floats:
+        """A slope times the inverse of an estimated Hessian, column by column.
+
+        That is the Hessian of log cost as each patch sees it, plus the `extra` curvature.
+        """
+        parts = zip(
+            self._designs,
+            self._weights,
+            self._shares,
+            extra,
+            np.split(slope, self._cuts),
+            strict=True,
+        )
         return np.concatenate(
             [
-                -0.5 * scale * design.newton_step(*weights, part)
-                for design, weights, scale, part in zip(
-                    self._designs, self._weights, self._step_scale, parts, strict=True
-                )
+                -design.newton_step(*weights, 2 * share, outputs, part)
+                for design, weights, share, outputs, part in parts
             ]
         )

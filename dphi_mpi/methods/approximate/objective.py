@@ -1,6 +1,6 @@
-"""What a descent on the true closed loop minimises: an augmented Lagrangian.
+"""What a descent on the true closed loop minimises, by the exponential method of multipliers.
 
-    log cost  +  Σk (max(0, λk + μ gk)² − λk²) / (2 μ),      gk = log(F(v)k / vk) − log β
+    log cost  +  Σk λk exp(c gk) / c,      gk = log(F(v)k / vk) − log β
 
 The unknowns are the taps and log v. The cost and F are those of the windows, with |·| smoothed near
 zero. So this only steers: whatever a descent arrives at is proved afresh before it counts.
@@ -22,8 +22,10 @@ from dphi_mpi.containment.approximate.proof import ApproximateContainment
 from dphi_mpi.containment.approximate.recursion import Kind
 from dphi_mpi.methods.approximate.smooth_norms import SmoothNorms, smooth_peak
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.phi_step.truncated import WeightedOutputs
 from dphi_mpi.problem.arrays import Floats, Sparse, totals
 
+SHARPNESS = 12.0  # c
 _TIE_BREAK = 0.02  # the weight of a log cost beside a figure that is a maximum
 
 
@@ -36,10 +38,9 @@ class Point(NamedTuple):
 
 @dataclass
 class Constraints:
-    """The state of the augmented Lagrangian for F(v) ≤ β v, with one constraint per channel."""
+    """The multipliers for F(v) ≤ β v, with one constraint per channel."""
 
     multiplier: Floats  # λ
-    stiffness: float = 1.0  # μ
     bound: float = math.inf  # β
     price: float | None = None
     """If set, β is free, and log β is added to the objective with this weight."""
@@ -51,26 +52,21 @@ class Constraints:
 
     def penalty(self, comm: Communicator, log_ratios: Floats) -> tuple[float, Floats]:
         """What the constraints add to the objective, and its slope in each log ratio."""
-        pressure = self.multiplier + self.stiffness * log_ratios
+        level = math.log(self.bound)
+        if self.price is not None:
+            level = comm.max(log_ratios.max(initial=-np.inf))
+        slope = self.multiplier * np.exp((SHARPNESS * (log_ratios - level)).clip(-300, 300))
+        total = comm.sum(slope.sum())
         if self.price is None:
-            value, level = 0.0, math.log(self.bound)
-        else:
-            level = _level(comm, pressure, self.price) / self.stiffness
-            value = self.price * level
-        slope = (pressure - self.stiffness * level).clip(0)
-        squares = comm.sum(slope @ slope - self.multiplier @ self.multiplier)
-        return value + squares / (2 * self.stiffness), slope
+            return total / SHARPNESS, slope
+        return self.price * (level + math.log(total) / SHARPNESS), slope * (self.price / total)
 
 
-def _level(comm: Communicator, values: Floats, total: float) -> float:
-    """The t with Σ max(0, values − t) = total, by Newton's method, which ends exactly."""
-    level = comm.max(values.max(initial=-np.inf)) - total
-    while True:
-        above = values[values > level]
-        excess, count = comm.reduce([above.sum(), len(above)], "sum")
-        if not count or (higher := (excess - total) / count) <= level:
-            return level
-        level = higher
+class Curvature(NamedTuple):
+    """An estimate of the objective's second derivatives, apart from those of the H2 cost."""
+
+    in_taps: list[WeightedOutputs]  # for each design
+    in_scaling: Floats  # for each log v
 
 
 class Evaluation(NamedTuple):
@@ -78,7 +74,8 @@ class Evaluation(NamedTuple):
 
     value: float  # infinite where the windows do not hold the response
     log_ratios: Floats  # smoothed, and without the offset
-    slope: Callable[[], Point]  # only until the next evaluation
+    slope: Callable[[], Point]  # this and the next work only until the next evaluation
+    curvature: Callable[[], Curvature]
 
 
 class Objective:
@@ -103,7 +100,9 @@ class Objective:
         every = np.ones(self._impulses.count, bool)
         followed = containment.follower.follow(self._rule, every, containment.kinds)
         if comm.any(not (containment.losses(followed)[1] <= self._most_loss).all()):
-            return Evaluation(math.inf, np.zeros(0), lambda: point)
+            return Evaluation(
+                math.inf, np.zeros(0), lambda: point, lambda: Curvature([], np.zeros(0))
+            )
         terms = _Terms(containment, followed, np.exp(point.log_scaling)[self._slots.own])
         constraints, log_ratios = self._constraints, np.zeros(0)
         size = constraints.size if constraints else None
@@ -120,12 +119,23 @@ class Objective:
 
         def slope() -> Point:
             on_magnitude, on_channels = terms.slopes()
+            on_channels = on_channels - terms.on_ratios
             in_taps = containment.follower.gradient(
                 self._rule, followed, terms.on_energy, on_magnitude
             )
             return Point(in_taps, totals(self._slots.own, on_channels, len(point.log_scaling)))
 
-        return Evaluation(value, log_ratios, slope)
+        def curvature() -> Curvature:
+            on_magnitude, on_channels = terms.slopes()
+            weights = containment.follower.curvature(self._rule, followed, on_magnitude)
+            in_scaling = totals(
+                self._slots.own, on_channels + terms.on_ratios, len(point.log_scaling)
+            )
+            return Curvature(
+                containment.recursion.weighted_outputs(weights), SHARPNESS * in_scaling
+            )
+
+        return Evaluation(value, log_ratios, slope, curvature)
 
 
 class _Terms:
@@ -139,7 +149,7 @@ class _Terms:
         self._follower, self._followed = containment.follower, followed
         self._magnitudes: dict[Kind, Magnitudes] = {}
         self._terms: list[tuple[SmoothNorms, Floats, bool]] = []  # the last: weighted by v
-        self._on_own_scaling = np.zeros(len(scaling))
+        self.on_ratios = np.zeros(len(scaling))
         self.on_energy = np.zeros(self._impulses.count)
 
     def _norms(self, kind: Kind, from_channels: bool, norm: str, scaled: bool) -> SmoothNorms:
@@ -193,12 +203,12 @@ class _Terms:
         self._terms.append((self._around, (size or 1.0) * slopes / self._left, True))
         if size:
             self._terms.append((self._source, slopes / self._left, False))
-        self._on_own_scaling -= slopes
+        self.on_ratios = slopes
 
     def slopes(self) -> tuple[Sparse, Floats]:
-        """The objective's slope in the magnitudes, and in each owned channel's log v."""
+        """The objective's slope in the magnitudes, and in each owned log v as a weight on them."""
         on_magnitude = sp.csr_array(self._followed.magnitudes.shape)
-        on_channels = self._on_own_scaling
+        on_channels = np.zeros(len(self._scaling))
         for norms, on_values, scaled in self._terms:
             in_magnitudes, in_weights = norms.slopes(on_values)
             on_magnitude = on_magnitude + in_magnitudes

@@ -15,7 +15,7 @@ from dphi_mpi.methods.approximate.local_design import LocalDesign
 from dphi_mpi.methods.approximate.objective import Constraints, Objective, Point
 from dphi_mpi.methods.approximate.quasi_newton import QuasiNewton
 from dphi_mpi.phi_step.response import Response
-from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.tolerances import SCALING_SPREAD
 
@@ -23,7 +23,9 @@ _STEPS = 12  # of one descent
 _SEARCH_LOSS = 4e-3  # the windows of a descent are smaller than a proof's, and lose this much
 _FIRST_SMOOTHING, _LAST_SMOOTHING = 3e-3, 5e-5  # relative to β
 _MOST_SLOWING = 2.0  # how much longer than at the start a response may last at no charge
-_SHARPNESS = 15.0  # μ over a typical λ: a constraint 1/15 inside its bound loses its multiplier
+_FIRST_MULTIPLIERS = 0.03  # their sum, which is the slope of log cost in −log β
+_FASTEST_CHANGE = 3.0  # of that sum in one round
+_LEAST_MULTIPLIER = 1e-4  # relative to their mean
 
 
 class Rounds:
@@ -41,10 +43,11 @@ class Rounds:
     ) -> None:
         self._containment, self._comm = containment, containment.comm
         self._slots, self._norm = containment.slots, containment.settings.performance.norm
-        self._descent = QuasiNewton(self._comm, design.precondition)
+        self._descent = QuasiNewton(self._comm, design)
         self.response, self.scaling = response, scaling
-        self.constraints = Constraints(np.zeros(len(self._slots.own)))
         self._channels = self._comm.sum(len(self._slots.own))
+        first = np.full(len(self._slots.own), _FIRST_MULTIPLIERS / self._channels)
+        self.constraints = Constraints(first)
         self._smoothing = _FIRST_SMOOTHING
         self._longest = _MOST_SLOWING * self._duration()
 
@@ -55,7 +58,7 @@ class Rounds:
 
     def lower_cost(self, settled: float) -> bool:
         """A round with no bound on β. False if it found no step that could be proved stable."""
-        return self._round(None, np.zeros(len(self.scaling)), _STEPS // 2, settled)
+        return self._round(None, True, _STEPS // 2, settled)
 
     def bound_beta(self, bound: float, fixed_scaling: bool = False) -> bool:
         """A round towards the least cost with β at most `bound`."""
@@ -64,10 +67,7 @@ class Rounds:
 
     def price_beta(self, price: float) -> bool:
         """A round towards the least log cost + price · log β."""
-        constraints = self.constraints
-        if (total := self._comm.sum(constraints.multiplier.sum())) > 0:
-            constraints.multiplier *= price / total
-        constraints.price = price
+        self.constraints.price = price
         return self._constrained_round(fixed_scaling=False)
 
     def lower_gain(self, size: float) -> bool:
@@ -76,18 +76,17 @@ class Rounds:
         if self.constraints.size is None:
             multiplier = np.full(len(self._slots.own), 1 / self._channels)
             self.constraints = Constraints(multiplier, bound=1.0, size=size)
-            self._descent.forget()
         return self._constrained_round(fixed_scaling=False)
 
     def _constrained_round(self, fixed_scaling: bool) -> bool:
-        constraints, multiplier = self.constraints, self.constraints.multiplier
-        total, squares = self._comm.reduce([multiplier.sum(), multiplier @ multiplier], "sum")
-        least = (constraints.price or 0.1) / self._channels
-        constraints.stiffness = _SHARPNESS * max(squares / total if total else 0.0, least)
-        curvature = totals(self._slots.own, constraints.stiffness + multiplier, len(self.scaling))
-        if not self._round(constraints, (0.0 if fixed_scaling else 0.5) / curvature, _STEPS, 1e-5):
+        constraints = self.constraints
+        if not self._round(constraints, fixed_scaling, _STEPS, 1e-5):
             return False
-        constraints.multiplier = constraints.penalty(self._comm, self._proved_log_ratios())[1]
+        slopes = constraints.penalty(self._comm, self._proved_log_ratios())[1]
+        before, after = self._comm.reduce([constraints.multiplier.sum(), slopes.sum()], "sum")
+        if constraints.price is None:  # a descent is too short to be trusted with more
+            slopes *= np.clip(after, before / _FASTEST_CHANGE, before * _FASTEST_CHANGE) / after
+        constraints.multiplier = slopes + _LEAST_MULTIPLIER * min(before, after) / self._channels
         self._smoothing = max(0.7 * self._smoothing, _LAST_SMOOTHING)
         return True
 
@@ -103,19 +102,20 @@ class Rounds:
         return np.log(left.clip(1e-100) / self.scaling[self._slots.own])
 
     def _round(
-        self, constraints: Constraints | None, scaling_step: Floats, steps: int, settled: float
+        self, constraints: Constraints | None, fixed_scaling: bool, steps: int, settled: float
     ) -> bool:
         start = Point(self.response.taps.whole(), np.log(self.scaling))
         objective = Objective(self._containment, self._norm, *self._windows(), constraints)
         if constraints is not None:
             constraints.offset = np.zeros(1)
+            self._descent.forget()  # the multipliers and the smoothing have changed
             smoothed = objective(start)
             if math.isinf(smoothed.value):
                 return False
             constraints.offset = (self._proved_log_ratios() - smoothed.log_ratios).clip(-1, 1)
         if math.isinf((now := objective(start)).value):
             return False
-        end, last = self._descent.descend(objective, start, now, scaling_step, steps, settled)
+        end, last = self._descent.descend(objective, start, now, fixed_scaling, steps, settled)
         for share in (1, 0.3) if last is not now else ():
             point = Point(*(a + share * (b - a) for a, b in zip(start, end, strict=True)))
             if not isinstance(response := self._containment.prove(point.taps), Refusal):

@@ -13,7 +13,7 @@ from dphi_mpi.methods.iterate import Ending, Iterate, Resume
 from dphi_mpi.problem.refusal import Refusal
 
 _MOST_ROUNDS = 80
-_LONGEST_STRIDE = 0.25  # the share by which one round tries to lower β
+_LONGEST_STRIDE = 0.15  # the share by which one round tries to lower β
 
 STALLED = Ending("The descent on the true closed loop gains no more.")
 
