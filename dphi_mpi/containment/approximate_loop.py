@@ -23,6 +23,7 @@ DIED_OUT = 1e-6  # G ends once every impulse's internal signals stay below this 
 MOST_TAPS = 150_000_000  # of G, over all ranks; they take 600 MB
 MOST_MEMORY = 50_000_000  # numbers in the whole controller and its past signals, on each rank
 MOST_WORK = 4e11  # multiplications, which take a few minutes
+QUICK_WORK = 1e10  # the same for M in a report, which takes a few seconds
 
 
 class ApproximateLoop:
@@ -73,12 +74,14 @@ class ApproximateLoop:
             " large to compute; use constant or varying"
         )
 
-    def magnitude(self) -> Sparse:
-        """M, summed until the response has died out."""
+    def magnitude(self) -> Sparse | None:
+        """M, summed until the response has died out, or at least for `duration` steps."""
         assert self._comm.size == 1
-        channels = self._part.sizes["z"]
+        channels, most = self._part.sizes["z"], self._most_steps(QUICK_WORK)
+        if most < self.duration:
+            return None
         total = np.zeros((channels, channels))
-        for tap in self._uncertainty_taps(np.arange(channels)):
+        for tap in itertools.islice(self._uncertainty_taps(np.arange(channels)), most):
             total += abs(tap)
         return sparse(total)
 

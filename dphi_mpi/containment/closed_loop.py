@@ -40,8 +40,11 @@ class ClosedLoop(Protocol):
     def confined(self) -> bool:
         """Whether the response is exactly zero outside the locality's hops and the horizon."""
 
-    def magnitude(self) -> Sparse:
-        """M, channels by channels. It needs the whole problem on one rank."""
+    def magnitude(self) -> Sparse | None:
+        """M, channels by channels; None if it is dense and too large to compute.
+
+        It needs the whole problem on one rank.
+        """
 
     def impulse_response(
         self, node: int, observed: Mapping[str, Ints], steps: int

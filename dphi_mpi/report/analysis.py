@@ -48,7 +48,11 @@ def analyse(name: str, summary: Summary, part: LocalProblem, design: Design) -> 
     The impulse of the heat map hits the node that limits the margin most.
     """
     problem, loop = part.problem, closed_loop(part, design, Communicator())
-    scaled = scaled_magnitude(loop.magnitude(), design.scaling)
+    if (magnitude := loop.magnitude()) is None:
+        from dphi_mpi.report.window_magnitude import window_magnitude
+
+        magnitude = window_magnitude(part, design)
+    scaled = scaled_magnitude(magnitude, design.scaling)
     weights = node_weights(problem, scaled, summary.limiting_nodes)
     named = weights.named
     hit = np.flatnonzero(problem.labels == named[0]) if named else weights.heaviest(1)
