@@ -22,13 +22,15 @@ from dphi_mpi.problem.design import Windows
 from dphi_mpi.problem.refusal import Cause, Refusal
 from dphi_mpi.problem.tolerances import WINDOW_LOSS
 
-_FIRST_THRESHOLD = 3e-4  # relative to the impulse
+_FIRST_THRESHOLDS = (3e-3, 1e-4)  # relative to an impulse's response: to find the weights, and then
 _FIRST_STEPS = 8  # in horizons
+_FIRST_EXPONENT = 0.6
 _MOST_STEPS = 200_000
 _HOPELESS = 1e5  # a loss at which the loop is taken for unstable
-# The multiplications that one impulse may take. All impulses together may always take _ALL_WORK.
+# The multiplications that one impulse may take while its loss is above each figure. On a small
+# plant it may take more: its share of _ALL_WORK.
+_WORK_BY_LOSS = {0.3: 1.5e9, 0.03: 2e8, -1.0: 3e7}
 _ALL_WORK = 3e11
-_WORK_BY_LOSS = ((0.3, 1.5e9), (0.02, 2e8), (0.0, 3e7))
 
 
 class ApproximateContainment:
@@ -100,21 +102,23 @@ class ApproximateContainment:
         self._rule = Rule(weight, threshold, steps.astype(np.int64), smoothing)
 
     def _first_rule(self) -> Rule:
-        """Weigh each internal signal by the outputs of its own taps, so units do not matter."""
-        count, units = self.impulses.count, self.impulses.units
+        """Weigh each internal signal by the size of its response, as small windows show it.
+
+        The first guess is from its own taps alone, and is then made better once.
+        """
+        count, units, lags = self.impulses.count, self.impulses.units, self.recursion.lags
         weight, smoothing = np.ones(len(self.follower.owned_items)), np.full(count, NO_SMOOTHING)
         # Under output feedback a disturbance takes two passes through the taps to reach an output.
-        steps = np.full(count, self.recursion.lags * self._stacked.output_feedback)
-        trial = Rule(weight, np.zeros(count), steps, smoothing)
-        direct = self.follower.follow(trial, np.ones(count, bool), [Kind.CHANNEL])
-        weight[:units] = self._response_sizes(direct)[:units]
-        sizes = abs(self.impulses.vectors) @ self.follower.halo.fetched(weight)[: self._known]
-        steps = np.full(count, _FIRST_STEPS * self.recursion.lags + 20)
-        return Rule(weight, _FIRST_THRESHOLD * sizes, steps, smoothing)
-
-    @property
-    def _known(self) -> int:
-        return self.impulses.vectors.shape[1]
+        steps = np.full(count, lags * self._stacked.output_feedback)
+        rule = Rule(weight, np.zeros(count), steps, smoothing)
+        for share in _FIRST_THRESHOLDS:
+            followed = self.follower.follow(rule, np.ones(count, bool), [Kind.CHANNEL])
+            if self.comm.any(not np.isfinite(followed.energy).all()):
+                break
+            sizes = self.impulses.copied(self._response_sizes(followed))
+            weight[:units] = sizes[:units]
+            rule = Rule(weight, share * sizes, np.full(count, _FIRST_STEPS * lags + 20), smoothing)
+        return rule
 
     def _response_sizes(self, followed: Followed) -> Floats:
         """One positive figure for each impulse's effect on the cost and on M, each relative to
@@ -136,32 +140,41 @@ class ApproximateContainment:
 
     def _grow(self, rule: Rule) -> tuple[Rule, Followed, Floats, Floats]:
         """Follow the impulses, and again those whose windows must and may grow."""
+        copied = self.impulses.copied
         followed = self.follower.follow(rule, np.ones(self.impulses.count, bool), self.kinds)
+        exponent = np.full(self.impulses.count, _FIRST_EXPONENT)  # work ~ threshold^(−exponent)
         while True:
             sizes, loss = self.losses(followed)
-            cut_short = followed.duration + self.recursion.lags > rule.steps
-            allowed = np.select(
-                [loss > least for least, _ in _WORK_BY_LOSS], [work for _, work in _WORK_BY_LOSS]
+            by_loss = np.select(
+                [loss > least for least in _WORK_BY_LOSS], list(_WORK_BY_LOSS.values())
             )
-            grows = (loss > self.goal) & (3 * followed.work < allowed.clip(_ALL_WORK / self._total))
-            grows &= ~cut_short | (rule.steps < _MOST_STEPS)
-            grows &= rule.threshold > 1e-100
-            grows = self.impulses.copied(grows) > 0
+            spent = followed.work.clip(1) / by_loss.clip(_ALL_WORK / self._total)
+            # The loss is about proportional to the threshold.
+            needed = (0.4 * self.goal / loss.clip(1e-300)).clip(1e-5, 0.5) ** 1.15
+            affordable = spent.clip(0, 1) ** (1 / exponent)
+            longer = copied(followed.duration + self.recursion.lags > rule.steps) > 0
+            may_grow = np.where(
+                longer, (spent < 0.5) & (rule.steps < _MOST_STEPS), affordable < 0.2
+            )
+            grows = copied((loss > self.goal) & may_grow & (rule.threshold > 1e-100)) > 0
             local = [loss.max(initial=0.0), loss[grows].max(initial=0.0)]
             worst, worst_growing = self.comm.reduce(local, "max")
             if not (worst < _HOPELESS and worst_growing > 0):
                 return rule, followed, sizes, loss
             if worst_growing > 10:  # if the loop is unstable, these few will show it
-                grows &= self.impulses.copied(loss) > 0.5 * worst_growing
-            # The loss is about proportional to the threshold; a costly window grows cautiously.
-            room = followed.work.clip(1) / allowed.clip(_ALL_WORK / self._total)
-            factor = np.clip(0.5 * (self.goal / loss.clip(1e-300)) ** 1.2, 3 * room, 0.5)
-            factor = self.impulses.copied(factor)
-            rule = rule._replace(
-                threshold=rule.threshold * np.where(grows & ~cut_short, factor.clip(1e-4), 1),
-                steps=np.where(grows & cut_short, 4 * rule.steps, rule.steps),
+                grows &= copied(loss) > 0.5 * worst_growing
+            finer = grows & ~longer
+            factor = np.where(finer, copied(np.maximum(needed, affordable)), 1.0)
+            # A finer threshold keeps a response for longer, so the steps must leave room for that.
+            steps = np.where(
+                finer, np.maximum(rule.steps, 20 * copied(followed.duration)), rule.steps
             )
+            steps = np.where(grows & longer, 4 * steps, steps).clip(max=_MOST_STEPS)
+            rule = rule._replace(threshold=rule.threshold * factor, steps=steps.astype(np.int64))
+            before = followed.work.clip(1)
             followed = _merged(followed, self.follower.follow(rule, grows, self.kinds), grows)
+            growth = np.log(followed.work.clip(1) / before)[finer] / -np.log(factor[finer])
+            exponent[finer] = (0.7 * growth).clip(0.1, 1)
 
     def _refusal(self, worst: Bools) -> Refusal:
         labels = self._stacked.part.problem.labels[self.impulses.node[worst]]
