@@ -67,7 +67,7 @@ def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
     blocks = uncertainty.blocks
     kind = uncertainty.kind
     if errors := kind.summed_error if criterion == "nu" else kind.each_error:
-        return f"The loop is stable for {errors.format(percent=rounded_down(100 * margin, 3))}."
+        return f"The loop is stable {errors.format(percent=rounded_down(100 * margin, 3))}."
     if criterion == "nu":
         parts = "the entries of all nodes' blocks" if blocks else "all channels"
         bound = f"the sum of the gains of {parts} is"

@@ -7,7 +7,12 @@ is one file in this package and one entry of `CHANNEL_KINDS`.
 
 from collections.abc import Mapping
 
-from dphi_mpi.problem.channels import lines, states
+from dphi_mpi.problem.channels import inputs, lines, sensors, states
 from dphi_mpi.problem.channels.kind import ChannelKind
 
-CHANNEL_KINDS: Mapping[str, ChannelKind] = {"states": states.KIND, "lines": lines.KIND}
+CHANNEL_KINDS: Mapping[str, ChannelKind] = {
+    "states": states.KIND,
+    "lines": lines.KIND,
+    "inputs": inputs.KIND,
+    "sensors": sensors.KIND,
+}

@@ -22,6 +22,6 @@ class ChannelKind:
     conflicts: Callable[[Settings], Iterator[str]] = lambda settings: iter(())
     """A message for each setting that makes no sense with these channels."""
     each_error: str | None = None
-    """Completes "The loop is stable for …" under L1 and L∞, with `{percent}` for the margin."""
+    """Completes "The loop is stable …" under L1 and L∞, with `{percent}` for the margin."""
     summed_error: str | None = None
     """The same under ν, which bounds the sum of the channels' errors."""

@@ -34,8 +34,8 @@ def _conflicts(settings: Settings) -> Iterator[str]:
 KIND = ChannelKind(
     _factors,
     _conflicts,
-    each_error="any error up to {percent}% on every line",
+    each_error="for any error up to {percent}% on every line",
     summed_error=(
-        "any errors in the lines' stiffness whose sum over all lines is at most {percent}%"
+        "for any errors in the lines' stiffness whose sum over all lines is at most {percent}%"
     ),
 )
