@@ -42,9 +42,11 @@ class Format:
 
 FORMATS = (
     Format(1, needed_by=lambda problem, design: True),
-    # A reader of format 1 takes the taps for the closed-loop response, and counts hops on the
+    # A reader of format 1 refuses a key or a value that it does not know, and counts hops on the
     # graph of A, B and C.
-    Format(2, lambda problem, design: problem.settings.approximate or problem.links is not None),
+    Format(
+        2, lambda problem, design: _has_later_setting(problem.settings) or problem.links is not None
+    ),
 )
 
 
@@ -95,6 +97,37 @@ _FIRST_KEYS = {
         for signal in ("state", "input", "disturbance", "noise")
     },
 }
+# The values that the first release allowed for each key that is a choice. Never add to this table.
+_FIRST_CHOICES = {
+    "feedback": "state full-control output",
+    "performance.norm": "h2 l1 linf max",
+    "uncertainty.criterion": "nu l1 linf",
+    "uncertainty.blocks": "node",
+    "uncertainty.channels": "states lines",
+    "algorithm.method": (
+        "nominal fixed-scaling minimize randomize best-margin best-cost robust-performance"
+    ),
+    "algorithm.d_step": "consensus propagation bisection",
+    "solver.backend": "kernel osqp cvxpy",
+}
+
+
+def _has_later_setting(settings: msgspec.Struct, section: str = "") -> bool:
+    """Whether the stored settings have a key, or a value of a key, that the first release lacks.
+
+    That release took a word only as one of its choices, or as the name of a file or of a variable.
+    """
+    known = _FIRST_KEYS.get(section, "").split()
+    for key in stored_settings(settings, section):
+        value, dotted = getattr(settings, key), f"{section}.{key}".lstrip(".")
+        if key not in known:
+            return True
+        if isinstance(value, msgspec.Struct) and _has_later_setting(value, dotted):
+            return True
+        is_choice = isinstance(value, str) and key not in ("file", "name")
+        if is_choice and value not in _FIRST_CHOICES.get(dotted, "").split():
+            return True
+    return False
 
 
 def stored_settings(settings: msgspec.Struct, section: str = "") -> Record:
