@@ -54,7 +54,7 @@ class Ending:
         """After a Φ step at this bound gave no controller; `first` if there is none yet."""
         refusal = replace(refusal, bound=bound)
         status = Status.INFEASIBLE if first and refusal.proved else Status.SOLVED
-        return cls(explain(refusal, advise=first), status, refusal)
+        return cls(explain(refusal), status, refusal)
 
 
 Iterates: TypeAlias = Generator[Iterate, None, Ending]

@@ -35,8 +35,8 @@ class Refusal:
     lower_bound: float | None = None  # and the least that is proved to be possible
 
 
-def explain(refusal: Refusal, advise: bool = True) -> str:
-    """A refusal in words; with `advise`, a proved one also says what to relax."""
+def explain(refusal: Refusal) -> str:
+    """A refusal in words. It suggests no settings: `driver.advice` does, once it has tried them."""
     if refusal.cause == Cause.STABILITY:
         return (
             "No design with these hops and this horizon was found that can be proved stable: the "
@@ -50,16 +50,14 @@ def explain(refusal: Refusal, advise: bool = True) -> str:
         return _explain_margin(refusal)
     if refusal.cause == Cause.LOCALITY:
         demand = f"confines a disturbance at node {refusal.nodes[0]} to its patch and horizon"
-        relax = "more hops, a longer horizon, faster links, or another actuator or sensor"
     else:
         demand = f"meets β = {refusal.bound:.6g} at node {refusal.nodes[0]} with this scaling"
-        relax = "a larger beta_max, more hops, or a method that adapts the scaling"
     if not refusal.proved:
         return (
             f"The solver found no controller that {demand}, and no proof that there is none. "
             "The problem may be badly scaled, barely feasible, or need more solver.max_rounds."
         )
-    return f"No local controller {demand}." + f" Try {relax}." * advise
+    return f"No local controller {demand}."
 
 
 def _explain_margin(refusal: Refusal) -> str:
@@ -71,6 +69,6 @@ def _explain_margin(refusal: Refusal) -> str:
         return f"The least β found is {least:.6g}, which misses {target}."
     return (
         f"No local controller meets {target}: the least β is {least:.6g}, for a best margin of "
-        f"{1 / least:.6g}, and it is proved to be at least {refusal.lower_bound:.6g}. Relax the "
-        f"target, or add a hop or an actuator near node {', '.join(map(str, refusal.nodes))}."
+        f"{1 / least:.6g}, and it is proved to be at least {refusal.lower_bound:.6g}. The "
+        f"margin is limited at node {', '.join(map(str, refusal.nodes))}."
     )

@@ -48,6 +48,7 @@ def cases():
         "no input": (with_twins(1.1), {}, "unstabilisable", {}),
         "no sensor": (with_twins(-1, "full-control"), full, "undetectable", {}),
         "no sensor, both sides": (with_twins(1.1, "output"), output, "undetectable", {}),
+        "stable twins": (with_twins(0.5), {}, "stuck-mode", APPROXIMATE),
         "fixed bound": (
             ring,
             {"method": "fixed-scaling", "beta_max": 2.4, "Hu": 1},

@@ -13,7 +13,7 @@ from dphi_mpi.driver import advice_trials
 from dphi_mpi.driver.advice_trials import Trials
 from tests.driver import refused
 from tests.driver.jobs import RING, run_here, summary
-from tests.driver.refused import chain, integrators, synthesize, with_twins
+from tests.driver.refused import APPROXIMATE, chain, integrators, synthesize, with_twins
 
 CASES = refused.cases()
 
@@ -112,6 +112,31 @@ def test_a_target_that_a_run_may_miss_stays_and_is_mentioned():
     assert synthesize(dphi_mpi.Plant.ring(), keywords, result.advice).status == "target-missed"
 
 
+def test_a_plant_with_one_input_is_advised_approximate_containment():
+    plant = dphi_mpi.Plant(0.7 * chain(12)[0], np.eye(12, 1))
+    result = synthesize(plant, {"hops": 1, "horizon": 6})
+    assert (result.status, result.cause, result.advice) == ("infeasible", "hops", APPROXIMATE)
+    assert synthesize(plant, {"hops": 1, "horizon": 6}, result.advice).status == "solved"
+
+
+@pytest.mark.parametrize(
+    ("feedback", "cause"), [("state", "unstabilisable"), ("output", "undetectable")]
+)
+def test_under_approximate_containment_only_an_unstable_mode_is_infeasible(feedback, cause):
+    keywords = {"feedback": feedback, "containment": "approximate"}
+    result = synthesize(with_twins(1.1, feedback), keywords)
+    assert (result.status, result.cause, result.advice) == ("infeasible", cause, {})
+
+
+def test_a_failed_approximate_design_is_advised_more_hops():
+    a, b = chain(7, [2, 3, 4])
+    plant = dphi_mpi.Plant(a + sp.diags_array([0, 0, 0, 1.0, 0, 0, 0]), b)
+    keywords = {"hops": 0, "containment": "approximate"}
+    result = synthesize(plant, keywords)
+    assert (result.status, result.cause, list(result.advice)) == ("failed", None, ["locality.hops"])
+    assert synthesize(plant, keywords, result.advice).status == "solved"
+
+
 def test_advice_stays_within_the_limits():
     result = synthesize(dphi_mpi.Plant.ring(), {"hops": 0, "limits": {"patch": 2}})
     assert (result.cause, result.advice) == ("hops", {})
@@ -144,8 +169,7 @@ def test_advice_on_a_random_plant_gives_a_controller(seed):
         assert result.cause in ("unstabilisable", "undetectable") and result.advice == {}
     else:
         assert (result.cause == "stuck-mode") == (max(fixed, default=0) > 1e-6)
-        if result.cause != "stuck-mode":
-            assert result.cause and synthesize(plant, keywords, result.advice).cost is not None
+        assert result.cause and synthesize(plant, keywords, result.advice).cost is not None
 
 
 def test_the_printed_flags_can_be_pasted(dphi, tmp_path):
