@@ -32,7 +32,8 @@ _GROUPED = {
 def parse_csv(text: str, square: bool = False) -> Sparse:
     """The numbers of a table, without its title, header row or column of names.
 
-    `square` says that the matrix must be square, which settles what `1,5` means.
+    `square` says that the matrix must be square, which settles what `1,5` means, and that its rows
+    and columns may be numbered from 1.
 
     >>> parse_csv("x1;x2\\n0,5;0\\n-1;2e3\\n").toarray().tolist()
     [[0.5, 0.0], [-1.0, 2000.0]]
@@ -42,9 +43,9 @@ def parse_csv(text: str, square: bool = False) -> Sparse:
     separator = declared.group(1) if declared else _separator(text)
     if separator == "," and not declared and not square:
         _refuse_ambiguous_commas(text)
-    decimal = _decimal_mark(text, separator)
+    decimal = _decimal_mark(text, separator, square)
     columns, values, width = [], [], None
-    for line, cells in _body(text, separator):
+    for line, cells in _body(text, separator, square):
         row = np.array([0.0 if cell == "0" else _number(cell, decimal, line) for cell in cells])
         width = len(row) if width is None else width
         if len(row) != width:
@@ -115,20 +116,28 @@ def _is_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell) or _COMPLEX.fullmatch(cell))
 
 
-def _body(text: str, separator: str) -> Iterator[Row]:
+def _body(text: str, separator: str, square: bool) -> Iterator[Row]:
     """The rows of numbers, without the empty columns or the names to their left."""
-    rows = dropwhile(_is_heading, _rows(text, separator))
+    rows: Iterator[Row] = dropwhile(_is_heading, _rows(text, separator))
     first = next(rows, None)
     if first is None:
         return
     top, head = first
     counting = [str(k) for k in range(len(head))]
-    if head == ["", *counting[:-1]]:  # as pandas writes a table without names
-        for count, (line, cells) in enumerate(rows):
+    # Rows and columns numbered from 0, as pandas writes them, or from 1, as in a table of nodes.
+    if head[0] == "" and head[1:] in (counting[:-1], counting[1:] if square else None):
+        for count, (line, cells) in enumerate(rows, int(head[1])):
             if _is_numeric(cells[0]) and cells[0] != str(count):
                 raise InputError(f"line {top}: a cell is empty; write 0")
             yield line, cells[1:]
         return
+    if square and head[0] == "" and all(map(str.isdigit, head[1:])):
+        rows = iter(rest := list(rows))
+        if [cells[0] for _, cells in rest] == head[1:]:
+            raise InputError(
+                f"line {top} and the first column seem to hold node numbers, but rows and columns "
+                "are taken by position; put them in the nodes' order, and delete the numbers"
+            )
     if len(head) > 2 and head == counting and re.search(r"\d\.\d", text):
         raise InputError(
             f"line {top} may be a row or the columns' numbers; delete it if it is a header, "
@@ -143,13 +152,13 @@ def _body(text: str, separator: str) -> Iterator[Row]:
         yield line, cells[skipped:]
 
 
-def _decimal_mark(text: str, separator: str) -> str:
+def _decimal_mark(text: str, separator: str, square: bool) -> str:
     """The file's decimal mark: a point, unless its numbers show that it is a comma."""
     if "," not in text or (separator == "," and '"' not in text):
         return "."
     evidence: dict[str, Row] = {}
     ambiguous = None
-    for line, cells in _body(text, separator):
+    for line, cells in _body(text, separator, square):
         for cell in cells:
             marks = re.findall(r"[.,]", cell) if _NUMERIC.fullmatch(cell) else []
             if marks and _AMBIGUOUS.fullmatch(cell):

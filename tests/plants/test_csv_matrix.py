@@ -79,3 +79,10 @@ def test_random_matrices_round_trip(separator, decimal):
         matrix[1:] *= draw.random(shape)[1:] < 0.6
         rows = (separator.join(f"{x:.17g}".replace(".", decimal) for x in row) for row in matrix)
         assert (parse_csv("\n".join(rows)).toarray() == matrix).all()
+
+
+def test_a_table_of_nodes_with_their_numbers_on_both_sides():
+    links = parse_csv(",1,2,3\n1,0,1,0\n2,0,0,1\n3,0,0,0", square=True)
+    assert (links.toarray() == np.eye(3, k=1)).all()
+    with pytest.raises(InputError, match="seem to hold node numbers"):
+        parse_csv(",30,7\n30,0,1\n7,1,0", square=True)
