@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 from dphi_mpi.problem.arrays import Bools, Floats
 from dphi_mpi.report.impulse_map import FAINTEST, ImpulseMap
 from dphi_mpi.report.node_weights import NodeWeights
-from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, panels, whole_ticks
+from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, YELLOW, panels, whole_ticks
 
 MOST_BARS = 60  # past this many, bars merge into an outline
 MOST_NODES = 150  # past this many, nodes are drawn as a sorted curve and not as bars
@@ -45,6 +45,8 @@ def heat_map(figure: Figure, response: ImpulseMap) -> None:
             reach = min(response.hops, abs(rows).max() + 1) + 0.5
             end = response.horizon + 0.5
             outline = [-0.5, end, end, -0.5], [reach, reach, -reach, -reach]
+            if not response.confined:  # the dashes then lie on dark cells
+                axes.plot(*outline, color="white", linewidth=1.5, scalex=False, scaley=False)
             axes.plot(*outline, "--", color=MUTED, linewidth=1, scalex=False, scaley=False)
         axes.grid(False)
         axes.spines[:].set_visible(True)
@@ -105,7 +107,8 @@ def rank_work(figure: Figure, traffic: Sequence[dict[str, Any]]) -> None:
     phases = list(dict.fromkeys(phase for rank in traffic for phase in rank["seconds"]))
     seconds = np.array([[rank["seconds"].get(phase, 0) for rank in traffic] for phase in phases])
     names = [_phase_name(phase) for phase in phases]
-    colours = [COLOURS[index % len(COLOURS)] for index in range(len(phases))]
+    palette = (*COLOURS, YELLOW)  # a run has up to eight phases
+    colours = [palette[index % len(palette)] for index in range(len(phases))]
     if len(traffic) == 1:
         figure.set_figheight(0.8 + 0.27 * len(phases))
         axes = figure.subplots()

@@ -15,6 +15,7 @@ INK, MUTED, RULE = "#1c2430", "#667085", "#d5dae1"
 # Okabe and Ito's colours, which readers with any colour vision tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 BLUE, RED = COLOURS[:2]
+YELLOW = "#f0e442"  # the eighth of them: good for an area, but too faint for a curve
 MARKERS = "os^DvP"
 WIDTH = 9.0  # inches
 

@@ -67,6 +67,15 @@ def test_they_export_and_report(dphi, tmp_path):
     assert "Proved: no controller" in page.read_text("utf-8")
 
 
+def test_format_2_keeps_its_observer_and_its_ranges(dphi, tmp_path):
+    folders = [HERE / "folders" / "format-2" / name for name in ("state", "output")]
+    assert dphi("export", folders[1], tmp_path / "taps.npz").returncode == 0
+    with np.load(tmp_path / "taps.npz") as arrays:
+        assert arrays["observer_xv_taps"].any()
+        assert arrays["beta_range"].tolist() == summary(folders[1])["beta_range"]
+    assert "proved upper bound" in dphi_mpi.write_report(folders, tmp_path).read_text("utf-8")
+
+
 def test_an_interrupted_run_goes_on_from_its_checkpoint(dphi, tmp_path):
     folder = shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "run")
     before = summary(folder)["history"]
