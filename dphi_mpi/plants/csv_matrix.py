@@ -127,8 +127,11 @@ def _body(text: str, separator: str, square: bool) -> Iterator[Row]:
     # Rows and columns numbered from 0, as pandas writes them, or from 1, as in a table of nodes.
     if head[0] == "" and head[1:] in (counting[:-1], counting[1:] if square else None):
         for count, (line, cells) in enumerate(rows, int(head[1])):
-            if _is_numeric(cells[0]) and cells[0] != str(count):
-                raise InputError(f"line {top}: a cell is empty; write 0")
+            if _is_numeric(cells[0]) and not _is_count(cells[0], count):
+                raise InputError(
+                    f"line {top}: a cell is empty; write 0. Or, if that line numbers the columns, "
+                    f"line {line} should start with {count}, not {cells[0]}"
+                )
             yield line, cells[1:]
         return
     if square and head[0] == "" and all(map(str.isdigit, head[1:])):
@@ -150,6 +153,11 @@ def _body(text: str, separator: str, square: bool) -> Iterator[Row]:
             if _is_numeric(cell):
                 raise InputError(f"line {top}: {_cell_error(above)}")
         yield line, cells[skipped:]
+
+
+def _is_count(cell: str, count: int) -> bool:
+    """Whether a cell holds this whole number, also if it is written as 3.0 or 3e0."""
+    return bool(re.fullmatch(r"\d+\.?\d*([eE][-+]?\d+)?", cell, re.A)) and float(cell) == count
 
 
 def _decimal_mark(text: str, separator: str, square: bool) -> str:
