@@ -125,8 +125,9 @@ def _body(text: str, separator: str, square: bool) -> Iterator[Row]:
     top, head = first
     counting = [str(k) for k in range(len(head))]
     # Rows and columns numbered from 0, as pandas writes them, or from 1, as in a table of nodes.
-    if head[0] == "" and head[1:] in (counting[:-1], counting[1:] if square else None):
-        for count, (line, cells) in enumerate(rows, int(head[1])):
+    from_one = square and all(map(_is_count, head[1:], range(1, len(head))))
+    if head[0] == "" and (from_one or head[1:] == counting[:-1]):
+        for count, (line, cells) in enumerate(rows, int(from_one)):
             if _is_numeric(cells[0]) and not _is_count(cells[0], count):
                 raise InputError(
                     f"line {top}: a cell is empty; write 0. Or, if that line numbers the columns, "

@@ -82,7 +82,7 @@ def test_random_matrices_round_trip(separator, decimal):
 
 
 def test_a_table_of_nodes_with_their_numbers_on_both_sides():
-    links = parse_csv(",1,2,3\n1,0,1,0\n2.0,0,0,1\n3e0,0,0,0", square=True)
+    links = parse_csv(",1.0,2,3e0\n1,0,1,0\n2.0,0,0,1\n3e0,0,0,0", square=True)
     assert (links.toarray() == np.eye(3, k=1)).all()
     with pytest.raises(InputError, match="seem to hold node numbers"):
         parse_csv(",30,7\n30,0,1\n7,1,0", square=True)
