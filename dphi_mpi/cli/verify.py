@@ -11,6 +11,7 @@ from dphi_mpi.cli.ranks import Ranks, join
 from dphi_mpi.problem.status import Status
 
 if TYPE_CHECKING:
+    from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.problem.settings import Settings
     from dphi_mpi.results.summary import Summary
     from dphi_mpi.results.verify import Verification
@@ -25,6 +26,8 @@ def command(
     from dphi_mpi.results.store import read_controller
     from dphi_mpi.results.verify import check
 
+    if (mode_holds := _verify_mode(folder, comm)) is not None:
+        raise typer.Exit(0 if mode_holds else 1)
     summary, part, design = read_controller(folder, comm)
     found, settings = check(part, design, comm), part.problem.settings
     faults = found.faults + _false_claims(summary, settings, found)
@@ -83,3 +86,18 @@ def _false_claims(summary: Summary, settings: Settings, found: Verification) -> 
             if target is not None and not value <= target * (1 + AGREEMENT):
                 faults.append(f"the status is solved, but {name} is above {name}_max, {target:g}")
     return faults
+
+
+def _verify_mode(folder: Path, comm: Communicator) -> bool | None:
+    """Check the mode that a result names, print the finding, and return whether it holds."""
+    from dphi_mpi.network.failure import together
+    from dphi_mpi.results.store import open_result
+    from dphi_mpi.results.verify.mode import mode_fault
+
+    with together(comm):
+        stored, fault = open_result(folder), None
+        if (mode := stored.summary.mode) is not None and comm.rank == 0:
+            fault = mode_fault(stored.problem(), mode, stored.summary.cause)
+            verified = "Verified: no controller can move the mode that the summary names."
+            print(f"Not verified:\n  {fault}" if fault else verified)
+    return None if mode is None else not comm.any(fault is not None)

@@ -32,10 +32,10 @@ from dphi_mpi.problem.diagnosis import Changes, FixedMode, Obstacle, explain_mod
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.refusal import Cause
+from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import Status
 from dphi_mpi.problem.tolerances import ACHIEVABILITY
 
-_APPROXIMATE: Changes = {"locality.containment": "approximate"}
 _NOMINAL: Changes = {"algorithm.method": "nominal"}
 _SECONDS = 30.0  # of processor time for the search, beyond thrice what the run's own attempt took
 _FEW_HOPS = 8  # if exact containment takes more further hops than this, approximate is tried first
@@ -63,6 +63,16 @@ def diagnose(
         message = f"{interruption(stop.number)} while looking for advice. {outcome.message}"
         return Outcome(Status.INTERRUPTED, message, outcome.history)
     return search.outcome()
+
+
+def _to_approximate(settings: Settings) -> Changes:
+    """Approximate containment, in place also of the settings that only exact containment has."""
+    changes: Changes = {"locality.containment": "approximate"}
+    if settings.solver.backend != "kernel":
+        changes["solver.backend"] = "kernel"
+    if settings.algorithm.d_step == "consensus":
+        changes["algorithm.d_step"] = "propagation"
+    return changes
 
 
 class _Search:
@@ -113,9 +123,8 @@ class _Search:
         if not self._advice and (mode is None or mode.stable):
             sentences.append("No settings were found that give a controller.")
         message = " ".join(filter(None, sentences))
-        return replace(
-            self._outcome, status=status, message=message, cause=cause, advice=self._advice
-        )
+        found = replace(self._outcome, mode=mode if cause else None, cause=cause)
+        return replace(found, status=status, message=message, advice=self._advice)
 
     def _rules_out(self, mode: FixedMode) -> bool:
         """Whether a mode proves what the solver could not: a stable one must outlast the taps."""
@@ -151,19 +160,20 @@ class _Search:
         if self._settings.approximate:
             self._approximately(locality, {})
             return
+        approximate = _to_approximate(self._settings)
         if self._mode is not None:
-            self._approximately(locality, _APPROXIMATE)
+            self._approximately(locality, approximate)
             return
         keys: Keys
         for keys in ((DELAY, SPEED), (HORIZON,), (HOPS,)):
             if self._exactly(locality.cure(keys, _FEW_HOPS)):
                 return
-        if self._adopt(_APPROXIMATE):
+        if self._adopt(approximate):
             return
         for keys in ((HOPS,), (DELAY, SPEED, HORIZON), (HOPS, DELAY, SPEED, HORIZON)):
             if self._exactly(locality.cure(keys)):
                 return
-        self._approximately(locality, _APPROXIMATE)
+        self._approximately(locality, approximate)
 
     def _exactly(self, changes: Changes | None) -> bool:
         if changes:

@@ -14,7 +14,7 @@ from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.results.formats import format_of
 from dphi_mpi.results.store_bundle import encode
-from dphi_mpi.results.summary import HistoryRow, RankUsage, Summary
+from dphi_mpi.results.summary import HistoryRow, RankUsage, StoredMode, Summary
 
 _PHASES = ("set-up", "phi_step", "d_step", "exchange", "verify", "saving")
 _LIBRARIES = ("numpy", "scipy", "numba", "mpi4py", "piqp", "osqp", "cvxpy")
@@ -58,6 +58,7 @@ def summarize(
         status=outcome.status,
         message=outcome.message,
         cause=outcome.cause,
+        mode=StoredMode.of(outcome.mode) if outcome.mode else None,
         advice=outcome.advice,
         beta=design.beta if design else None,
         margin=1 / design.beta if design and design.beta else None,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from dphi_mpi.problem.arrays import Floats, Ints
-from dphi_mpi.problem.diagnosis import Changes, Obstacle
+from dphi_mpi.problem.diagnosis import Changes, FixedMode, Obstacle
 from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
@@ -99,6 +99,7 @@ class Outcome:
     design: Design | None = None
     limiting_nodes: list[int] = field(default_factory=list)  # labels, the tightest first
     refusal: Refusal | None = None  # why there is no controller, or none that meets the target
+    mode: FixedMode | None = None  # one that rules out a controller
     cause: Obstacle | None = None  # what makes it infeasible; `driver.advice` finds this
     advice: Changes = field(default_factory=dict)  # and these settings, which give a controller
 

@@ -8,6 +8,7 @@ from typing import Any, TypedDict, cast
 import msgspec
 
 from dphi_mpi.problem.design import Step
+from dphi_mpi.problem.diagnosis import FixedMode
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import Status
 from dphi_mpi.results.formats import Record, read_record, stored_settings, typed
@@ -19,6 +20,21 @@ class HistoryRow(msgspec.Struct, frozen=True):
 
     beta: float | None
     cost: float | None
+
+
+class StoredMode(msgspec.Struct, frozen=True):
+    """A `FixedMode`, with each complex number as its real and imaginary parts."""
+
+    eigenvalue: tuple[float, float]
+    unseen: bool  # by the sensors; otherwise it is the inputs that cannot move it
+    states: list[int]
+    vector: list[tuple[float, float]]  # the eigenvector on those states
+
+    @classmethod
+    def of(cls, mode: FixedMode) -> StoredMode:
+        """The record of a mode."""
+        value, *vector = ((each.real, each.imag) for each in (mode.eigenvalue, *mode.vector))
+        return cls(value, mode.unseen, list(mode.states), vector)
 
 
 class RankUsage(TypedDict):
@@ -48,6 +64,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     message: str  # why the run stopped
     cause: str | None  # what makes the problem infeasible: a value of `Obstacle`
     advice: dict[str, Any]  # where there is no controller, settings that give one, by dotted key
+    mode: StoredMode | None = None  # the one that the cause refers to
     beta: float | None
     margin: float | None  # 1 / beta; None also if beta is 0
     cost: float | None

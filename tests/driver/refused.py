@@ -48,7 +48,12 @@ def cases():
         "no input": (with_twins(1.1), {}, "unstabilisable", {}),
         "no sensor": (with_twins(-1, "full-control"), full, "undetectable", {}),
         "no sensor, both sides": (with_twins(1.1, "output"), output, "undetectable", {}),
-        "stable twins": (with_twins(0.5), {}, "stuck-mode", APPROXIMATE),
+        "stable twins": (
+            with_twins(0.5),
+            {"d_step": "consensus"},
+            "stuck-mode",
+            APPROXIMATE | {"algorithm.d_step": "propagation"},
+        ),
         "fixed bound": (
             ring,
             {"method": "fixed-scaling", "beta_max": 2.4, "Hu": 1},

@@ -7,10 +7,13 @@ import signal
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from msgspec.structs import replace
 
 import dphi_mpi
 from dphi_mpi.driver import advice_trials
 from dphi_mpi.driver.advice_trials import Trials
+from dphi_mpi.results.store import open_result
+from dphi_mpi.results.verify.mode import mode_fault
 from tests.driver import refused
 from tests.driver.jobs import RING, run_here, summary
 from tests.driver.refused import APPROXIMATE, chain, integrators, synthesize, with_twins
@@ -61,6 +64,24 @@ def test_a_mode_is_named_with_its_eigenvalue_states_and_nodes():
         "No controller can stabilise this plant: no input moves its mode with eigenvalue 1.1, "
         "which is carried by states 6, 7 (counted from 0) at nodes 16, 17. It needs an input there."
     )
+
+
+def test_verify_checks_a_named_mode_on_the_stored_plant(dphi, tmp_path):
+    synthesize(with_twins(1.1), {"containment": "approximate"}).save(tmp_path)
+    assert dphi("verify", tmp_path, ranks=2).stdout.startswith("Verified")
+    stored = open_result(tmp_path)
+    problem, mode = stored.problem(), stored.summary.mode
+    for forged, cause in [
+        (replace(mode, eigenvalue=(1.1 + 1e-9, 0)), "unstabilisable"),
+        (replace(mode, states=[5, 7]), "unstabilisable"),
+        (replace(mode, states=[6, 8]), "unstabilisable"),
+        (replace(mode, vector=[(0, 0), (0, 0)]), "unstabilisable"),
+        (replace(mode, unseen=True), "undetectable"),
+        (mode, "stuck-mode"),
+    ]:
+        assert mode_fault(problem, forged, cause)
+    (tmp_path / "summary.json").write_text(json.dumps(summary(tmp_path) | {"cause": "hops"}))
+    assert dphi("verify", tmp_path).returncode == 1
 
 
 def test_an_unstable_mode_is_the_cause_wherever_the_first_failure_is():
@@ -135,6 +156,14 @@ def test_a_failed_approximate_design_is_advised_more_hops():
     result = synthesize(plant, keywords)
     assert (result.status, result.cause, list(result.advice)) == ("failed", None, ["locality.hops"])
     assert synthesize(plant, keywords, result.advice).status == "solved"
+
+
+def test_a_large_failed_approximate_design_is_searched_on_a_piece(tried):
+    a, b = chain(200, [99, 100, 101])
+    plant = dphi_mpi.Plant(0.5 * a + sp.diags_array(1.2 * (np.arange(200) == 100)), b)
+    keywords = {"hops": 1, "horizon": 6, "containment": "approximate"}
+    result = synthesize(plant, keywords)
+    assert (result.status, result.advice, tried.count(200)) == ("failed", {"locality.hops": 2}, 1)
 
 
 def test_advice_stays_within_the_limits():
