@@ -45,6 +45,9 @@ class Result(Share):
         advice: where there is no controller, settings that give one, as {"locality.hops": 5}.
         beta, margin: the loop is stable for every Δ smaller than margin = 1 / beta.
         cost: in the norm that was asked for.
+        central_cost: the H2 cost of the LQR, Kalman filter or LQG, which has no locality and no
+            horizon. None for a large plant, for another norm, or if there is no such controller.
+        hops, horizon: as used.
         beta_range, cost_range: under approximate containment, the proved ranges of the true
             closed loop's β and cost. `beta` is the upper end of the first. Otherwise None.
         history: β and cost after each iteration.
@@ -66,6 +69,9 @@ class Result(Share):
         self.beta: float | None = summary.beta
         self.margin: float | None = math.inf if self.beta == 0 else summary.margin
         self.cost: float | None = summary.cost
+        self.central_cost: float | None = summary.central_cost
+        self.hops: int = summary.hops
+        self.horizon: int = summary.horizon
         self.beta_range: tuple[float, float] | None = summary.beta_range
         self.cost_range: tuple[float, float] | None = summary.cost_range
         self.history = summary.steps()

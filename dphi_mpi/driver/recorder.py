@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dphi_mpi.driver.archive import Archive
+from dphi_mpi.driver.baseline import Baseline
 from dphi_mpi.driver.console import Console
 from dphi_mpi.driver.summary import summarize, usage
 from dphi_mpi.network.communicator import Communicator
@@ -29,6 +30,7 @@ class Recorder:
     started: float  # the `time.perf_counter()` at the start of the run
     console: Console
     archive: Archive | None
+    baseline: Baseline
 
     def conclude(self, outcome: Outcome) -> tuple[Outcome, Summary]:
         """Store a checked outcome, and print its verdict. Collective.
@@ -89,4 +91,6 @@ class Recorder:
             config=self.config,
             plant_folder=self.archive.plant_folder if self.archive else None,
             design_folder=design_folder,
+            central_cost=self.baseline.cost,
+            cost_note=None if alone else self.baseline.note(outcome, self.part.problem.settings),
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 from dphi_mpi.driver.archive import Archive
 from dphi_mpi.driver.attempt import attempt_distributed
+from dphi_mpi.driver.baseline import Baseline
 from dphi_mpi.driver.console import Console
 from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.observer import RunObserver
@@ -85,7 +86,8 @@ def run(
         _announce(problem, part, comm, console)
         if destination.resume:
             console.resuming(earlier)
-        recorder = Recorder(part, comm, specification.config(), started, console, archive)
+        baseline = Baseline(problem.source, comm)
+        recorder = Recorder(part, comm, specification.config(), started, console, archive, baseline)
         observer = RunObserver(comm, signals, recorder, destination.checkpoint_every, earlier)
         with observer.recording_failure():
             outcome = attempt_distributed(part, comm, observer, extension, earlier)

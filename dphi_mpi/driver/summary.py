@@ -46,6 +46,8 @@ def summarize(
     config: dict[str, Any],
     plant_folder: str | None = None,
     design_folder: str | None = None,
+    central_cost: float | None = None,
+    cost_note: str | None = None,
 ) -> Summary:
     """The summary of an outcome. `traffic` has the `usage` of each rank that could be asked."""
     design, settings = outcome.design, part.problem.settings
@@ -65,6 +67,10 @@ def summarize(
         cost=design.cost if design else None,
         beta_range=design.beta_range if design else None,
         cost_range=design.cost_range if design else None,
+        central_cost=central_cost,
+        cost_note=cost_note,
+        hops=settings.locality.hops,
+        horizon=settings.horizon,
         iterations=len(outcome.history),
         beta_lower_bound=design.beta_lower_bound if design else None,
         worst_gain=design.worst_gain if design else None,

@@ -29,6 +29,8 @@ class MethodEntry:
     """The figure by which its iterates are compared, once they meet the targets."""
     single_step: bool = False
     """It gives one controller, so `algorithm.max_iterations` does not apply."""
+    starts_nominal: bool = True
+    """Its first iterate has no bound on β. Under approximate containment that is always so."""
     stops_at_target: bool = False
     """It ends as soon as an iterate meets `algorithm.beta_max`."""
     resumes: bool = False
@@ -57,7 +59,9 @@ _LOCAL_SEARCH = "This method is a local search; `best-margin` looks for the best
 
 METHODS: Mapping[str, MethodEntry] = {
     "nominal": MethodEntry("nominal", single_step=True),
-    "fixed-scaling": MethodEntry("fixed_scaling", _NEEDS_BETA, single_step=True),
+    "fixed-scaling": MethodEntry(
+        "fixed_scaling", _NEEDS_BETA, single_step=True, starts_nominal=False
+    ),
     "minimize": MethodEntry("minimize", stops_at_target=True, resumes=True, caveat=_LOCAL_SEARCH),
     "randomize": MethodEntry(
         "randomize",

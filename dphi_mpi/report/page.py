@@ -21,10 +21,9 @@ from dphi_mpi.problem.status import InputError
 from dphi_mpi.report import curves, details
 from dphi_mpi.report.analysis import RunAnalysis, analyse
 from dphi_mpi.report.impulse_map import FAINTEST
-from dphi_mpi.report.reference import PREDICTOR
 from dphi_mpi.report.style import png
 from dphi_mpi.results.store import open_result
-from dphi_mpi.results.verdict import CRITERION_NAMES, verdict
+from dphi_mpi.results.verdict import CRITERION_NAMES, PREDICTOR, verdict
 
 _OUR_FIGURE = re.compile(r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ranks)\.png")
 

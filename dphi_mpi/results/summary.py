@@ -71,6 +71,10 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     # Under approximate containment, the proved ranges of the true loop's β and cost.
     beta_range: tuple[float, float] | None = None
     cost_range: tuple[float, float] | None = None
+    central_cost: float | None  # the H2 cost with no locality and no horizon, for a small plant
+    cost_note: str | None = None  # why the cost is far above that, if it is
+    hops: int
+    horizon: int
     iterations: int
     beta_lower_bound: float | None  # proved for every controller of this horizon and locality
     worst_gain: float | None  # under any Δ within `uncertainty.size`
@@ -105,5 +109,17 @@ def read_summary(path: Path) -> Summary:
     """The summary in a file of any known format. Raises InputError if it cannot be used."""
     undiagnosed: Record = {"cause": None, "advice": {}}  # the first release wrote neither key
     record = undiagnosed | read_record(path)
+    record = {"central_cost": None, **_sizes(record, path)} | record  # nor any of these
     unknown = {key: record[key] for key in record if key not in Summary.__struct_fields__}
     return typed(record | {"unknown_keys": unknown}, Summary, path)
+
+
+class _WithSettings(msgspec.Struct):
+    """The part of a summary from which its hops and horizon can be read."""
+
+    settings: Settings
+
+
+def _sizes(record: Record, path: Path) -> Record:
+    settings = typed(record, _WithSettings, path).settings
+    return {"hops": settings.locality.hops, "horizon": settings.horizon}

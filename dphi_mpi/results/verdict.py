@@ -11,7 +11,9 @@ from dphi_mpi.problem.tolerances import AGREEMENT
 from dphi_mpi.results.summary import Summary
 
 CRITERION_NAMES = {"nu": "ν", "l1": "L1", "linf": "L∞"}  # as they are shown to people
+PREDICTOR = "predictor LQG"  # u(t) depends on y up to t − 1 only
 
+_CENTRAL_NAMES = {"state": "LQR", "full-control": "Kalman filter", "output": "LQG"}
 _NAMED_NODES = 8
 _LOOSE = 0.01  # a range that is wider than this share of its upper end gets a sentence of its own
 _GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
@@ -41,6 +43,13 @@ def verdict(summary: Summary) -> list[str]:
             "so β is a proved upper bound for the true closed loop."
         )
         sentences += _looseness(summary.beta_range, summary.cost_range)
+    if central := summary.central_cost:
+        sentences.append(
+            f"The cost is {summary.cost / central:,.2f} times that of the "
+            f"{central_name(settings)}, {central:.7g}, which has no limit on hops, horizon or β."
+        )
+    if summary.cost_note:
+        sentences.append(summary.cost_note)
     if (size := settings.uncertainty.size) is not None:
         sentences.append(_worst_gain(summary.worst_gain, size, settings.approximate))
     if lower := summary.beta_lower_bound:
@@ -58,6 +67,11 @@ def verdict(summary: Summary) -> list[str]:
     if status in (Status.SOLVED, Status.TARGET_MISSED):
         sentences += _caveats(settings, summary.beta_lower_bound)
     return sentences
+
+
+def central_name(settings: Settings) -> str:
+    """The name of the centralised optimal controller for this kind of feedback."""
+    return PREDICTOR if settings.has_observer else _CENTRAL_NAMES[settings.feedback]
 
 
 def _guarantee(beta: float, uncertainty: Uncertainty) -> str:

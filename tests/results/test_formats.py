@@ -47,6 +47,8 @@ def test_a_released_summary_is_saved_again_with_all_its_keys_in_order(tmp_path, 
     after = summary(tmp_path / "new")
     folders = {key: after[key] for key in ("plant_folder", "design_folder")}
     assert (after.pop("cause"), after.pop("advice")) == (None, {})
+    sizes = before["settings"]["locality"]["hops"], before["settings"]["horizon"]
+    assert (after.pop("central_cost"), after.pop("hops"), after.pop("horizon")) == (None, *sizes)
     assert json.dumps(after) == json.dumps(before | folders)
 
 

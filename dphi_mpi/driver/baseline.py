@@ -1,0 +1,91 @@
+"""A run's cost beside that of the centralised controller, and what keeps it far above that."""
+
+from __future__ import annotations
+
+from itertools import islice
+
+import numpy as np
+
+from dphi_mpi.control.central import CentralLoop, central_loop, small_problem
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem.design import Outcome
+from dphi_mpi.problem.hops import hop_counts
+from dphi_mpi.problem.model import Problem, Source
+from dphi_mpi.problem.settings import Settings
+from dphi_mpi.results.verdict import central_name
+
+_FAR = 1.5  # a nominal cost of more than this many times the centralised one gets a note
+_MOST_WORK = 1e10  # taps × states³ for that note, about a second
+_WORTH_NAMING = 0.25  # a limit is named if it cuts off this much of what the worst one does
+_NOTHING = 1e-9  # a share of the cost that is rounding error
+
+
+class Baseline:
+    """The centralised controller of a problem. Collective.
+
+    One rank does the arithmetic, so that rounding cannot make the ranks disagree.
+
+    Attributes:
+        cost: its H2 cost. None if the plant is large, if the problem's cost is in another norm,
+            which this controller does not minimise, or if there is no such controller.
+    """
+
+    def __init__(self, source: Source, comm: Communicator) -> None:
+        self._comm = comm
+        self._loop: CentralLoop | None = None
+        self.cost: float | None = None
+        self._problem = small_problem(source) if source.settings.performance.norm == "h2" else None
+        if self._problem is not None:
+            with comm.phase("set-up"):
+                self._loop = central_loop(self._problem) if comm.rank == 0 else None
+                self.cost = comm.broadcast(self._loop.cost if self._loop else None)
+
+    def note(self, outcome: Outcome, settings: Settings) -> str | None:
+        """Sentences on a nominal cost that is far above the centralised one; otherwise None."""
+        starts_nominal = settings.approximate or settings.algorithm.entry.starts_nominal
+        if not (self.cost and starts_nominal and outcome.design and outcome.history):
+            return None
+        if (ratio := min(step.cost for step in outcome.history) / self.cost) <= _FAR:
+            return None
+        name, limits = central_name(settings), ""
+        if self._problem is not None and self._loop is not None:
+            limits = _limits_in_words(_cut_off(self._problem, self._loop, settings), name)
+        note = f"Even with no bound on β, the cost found is {ratio:,.2f} times the {name}'s."
+        return self._comm.broadcast(note + limits)
+
+
+def _cut_off(problem: Problem, loop: CentralLoop, settings: Settings) -> dict[str, float]:
+    """The share of the centralised response that lies past the horizon, the hops and the speed.
+
+    Each entry's square is weighted by its own penalty and variance. With diagonal weights these are
+    shares of the cost. Empty if following the response would take too long.
+    """
+    horizon, locality, nodes = settings.horizon, settings.locality, problem.node_of
+    if horizon * max(len(loop.a), 50) ** 3 > _MOST_WORK:
+        return {}
+    counts = hop_counts(problem.graph, np.arange(problem.nodes), locality.hops).toarray()
+    ends = np.ix_(np.r_[nodes["x"], nodes["u"]], np.r_[nodes["x"], nodes["v"]])
+    distance = np.where(counts > 0, counts - 1, np.inf)[ends]
+    weight = np.outer(loop.penalty.diagonal(), loop.variance.diagonal()) / loop.cost
+    late, far, early = 1.0, 0.0, 0.0
+    for number, tap in enumerate(islice(loop.taps(), horizon + 1)):
+        late -= ((loop.penalty @ tap) * (tap @ loop.variance)).sum() / loop.cost
+        shares, outside = weight * tap**2, distance > locality.hops
+        far += shares[outside].sum()
+        early += shares[~outside & (distance > locality.reach(number))].sum()
+    return {"horizon": late, "locality.hops": far, "locality.speed": early}
+
+
+def _limits_in_words(cut_off: dict[str, float], name: str) -> str:
+    """Name the settings that cut off the most of the centralised response."""
+    where = {
+        "horizon": "after the horizon",
+        "locality.hops": "beyond the hops",
+        "locality.speed": "ahead of the links' speed",
+    }
+    least = max(_WORTH_NAMING * max(cut_off.values(), default=0), _NOTHING)
+    keys = [key for key in sorted(cut_off, key=lambda key: -cut_off[key]) if cut_off[key] >= least]
+    if not keys:
+        return ""
+    shares = " and ".join(f"{min(100 * cut_off[key], 100):.3g}% {where[key]}" for key in keys)
+    return f" The {name}'s own response has, by cost, {shares}: try raising {' and '.join(keys)}."
