@@ -25,8 +25,10 @@ from dphi_mpi.network.launch import world
 from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.proof import Proof
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.store import read_share, save_result
+from dphi_mpi.results.store_proof import read_proof
 from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 
@@ -58,9 +60,16 @@ class Result(Share):
         summary: all that goes into summary.json, with times and traffic.
     """
 
-    def __init__(self, part: LocalProblem, design: Design | None, summary: Summary) -> None:
+    def __init__(
+        self,
+        part: LocalProblem,
+        design: Design | None,
+        summary: Summary,
+        proof: Proof | None = None,
+    ) -> None:
         self._part, self._design, self._summary = part, design, summary
         self._whole = world().size == 1
+        self._proof = proof
         self._neighbourhood: Communicator | None = None
         self.status = summary.status
         self.message: str = summary.message
@@ -159,7 +168,9 @@ class Result(Share):
         """Write a result folder, as `dphi run` does. Each rank writes its own part."""
         with all_or_none(comm := self._joined("Result.save")):
             folder = Path(folder).expanduser()
-            save_result(folder, self._part, self._design, self._summary, comm, overwrite)
+            save_result(
+                folder, self._part, self._design, self._summary, comm, overwrite, self._proof
+            )
 
     def __repr__(self) -> str:
         if self._design is None:
@@ -189,8 +200,9 @@ def load(folder: PathLike) -> Result:
         summary, part, design = read_share(Path(folder).expanduser(), comm)
         comm.disconnect()
         with together(comm):
-            design = in_memory(design)
-    return Result(part, design, summary)
+            design, name = in_memory(design), summary.proof_folder
+            proof = read_proof(Path(folder).expanduser(), name, part) if name else None
+    return Result(part, design, summary, proof)
 
 
 def write_report(folders: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:

@@ -129,7 +129,8 @@ def synthesize(
     finally:
         comm.disconnect()
     design = finished.outcome.design
-    return Result(finished.part, in_memory(design) if resume else design, finished.summary)
+    design = in_memory(design) if resume else design
+    return Result(finished.part, design, finished.summary, finished.outcome.proof)
 
 
 def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:

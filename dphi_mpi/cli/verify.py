@@ -13,6 +13,7 @@ from dphi_mpi.problem.status import Status
 if TYPE_CHECKING:
     from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.problem.settings import Settings
+    from dphi_mpi.results.store import StoredResult
     from dphi_mpi.results.summary import Summary
     from dphi_mpi.results.verify import Verification
 
@@ -21,13 +22,22 @@ def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of `dphi run`.")],
     ranks: Ranks = None,
 ) -> None:
-    """Recompute the residual or the proof, locality, β and cost of a result from its taps."""
+    """Recompute the residual or the proof, locality, β and cost of a result from its taps.
+
+    Of an infeasible result, check the certificate.
+    """
     comm = join(ranks)
-    from dphi_mpi.results.store import read_controller
+    from dphi_mpi.network.failure import together
+    from dphi_mpi.results.store import open_result, read_controller
     from dphi_mpi.results.verify import check
 
-    if (mode_holds := _verify_mode(folder, comm)) is not None:
-        raise typer.Exit(0 if mode_holds else 1)
+    with together(comm):
+        stored = open_result(folder)
+    certified = stored.summary.status == Status.INFEASIBLE and stored.summary.proof_folder
+    proof_holds = _verify_infeasible(stored, comm) if certified else None
+    mode_holds = _verify_mode(folder, comm)
+    if proof_holds is not None or mode_holds is not None:
+        raise typer.Exit(1 if False in (proof_holds, mode_holds) else 0)
     summary, part, design = read_controller(folder, comm)
     found, settings = check(part, design, comm), part.problem.settings
     faults = found.faults + _false_claims(summary, settings, found)
@@ -40,6 +50,27 @@ def command(
         for fault in faults:
             print(f"  {fault}")
     raise typer.Exit(1 if faults else 0)
+
+
+def _verify_infeasible(stored: StoredResult, comm: Communicator) -> bool:
+    """Check a stored certificate of infeasibility, print the finding, and return if it holds."""
+    from dphi_mpi.network.failure import together
+    from dphi_mpi.results.verdict import cover_in_words
+    from dphi_mpi.results.verify import check_proof
+
+    part = stored.part(comm)
+    with together(comm):
+        proof = stored.proof(part)
+    assert proof is not None
+    found, claimed = check_proof(part, proof, comm), stored.summary.proof_cover or 0.0
+    fault = found.fault
+    # The cover is a ratio to rounding error, which depends on the order of the sums.
+    if fault is None and not claimed <= 2 * found.cover:
+        fault = f"proof_cover is reported as {claimed:.2g}, but it is {found.cover:.2g}"
+    if comm.rank == 0:
+        verified = "Verified: the problem is infeasible.\n"
+        print(f"Not verified:\n  {fault}" if fault else verified + cover_in_words(found.cover))
+    return fault is None
 
 
 def _figures(found: Verification, settings: Settings) -> dict[str, str]:

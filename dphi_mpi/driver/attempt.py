@@ -9,6 +9,7 @@ To try one plant under several settings:
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from dphi_mpi.driver.signals import interruption
@@ -19,7 +20,7 @@ from dphi_mpi.problem.design import Outcome, Progress
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import Source
 from dphi_mpi.problem.status import Status
-from dphi_mpi.results.verify import check
+from dphi_mpi.results.verify import check, check_proof
 
 
 class Interrupted(BaseException):
@@ -87,6 +88,8 @@ def attempt_distributed(
 
 def _verified(outcome: Outcome, part: LocalProblem, comm: Communicator) -> Outcome:
     """The outcome itself, or a failure without a controller if the verifier finds a fault."""
+    if outcome.status == Status.INFEASIBLE:
+        return _proved(outcome, part, comm)
     if outcome.design is None:
         return outcome
     with comm.phase("verify"):
@@ -95,3 +98,20 @@ def _verified(outcome: Outcome, part: LocalProblem, comm: Communicator) -> Outco
         return outcome
     message = f"the controller did not pass the independent check: {'; '.join(faults)}"
     return Outcome(Status.FAILED, message, outcome.history)
+
+
+def _proved(outcome: Outcome, part: LocalProblem, comm: Communicator) -> Outcome:
+    """An infeasible outcome with its accepted certificate, or a failure if it has none."""
+    refusal, fault = outcome.refusal, "it has no certificate"
+    assert refusal is not None
+    if refusal.by_library:  # its message says whose word it is
+        return outcome
+    if refusal.proof is not None:
+        with comm.phase("verify"):
+            found = check_proof(part, refusal.proof, comm)
+        if found.fault is None:
+            return replace(outcome, proof=refusal.proof, proof_cover=found.cover)
+        fault = found.fault
+    message = f"The solver found no controller, but that none exists is not proved: {fault}."
+    refusal = replace(refusal, proved=False, proof=None)
+    return Outcome(Status.FAILED, message, outcome.history, refusal=refusal)

@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import msgspec
+
 from dphi_mpi.driver.archive import Archive
 from dphi_mpi.driver.baseline import Baseline
 from dphi_mpi.driver.console import Console
@@ -16,6 +18,7 @@ from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import Status
 from dphi_mpi.results.store_folder import ATTEMPT, CHECKPOINT
+from dphi_mpi.results.store_proof import write_proof
 from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 
@@ -71,7 +74,10 @@ class Recorder:
         """Write the controller and the summary. The flag is False if an earlier result stays."""
         with self.comm.phase("saving"):
             record = archive.store(outcome.design) if outcome.design else None
+            path, proof = archive.folder.path, outcome.proof
+            proof_folder = write_proof(path, self.part, proof, self.comm) if proof else None
         summary = self._summary(outcome, record.design_folder if record else None)
+        summary = msgspec.structs.replace(summary, proof_folder=proof_folder)
         replaced = archive.folder.commit(summary)
         if record and archive.resumed:  # its taps may be read from a checkpoint that is now deleted
             outcome = replace(outcome, design=archive.load(record))

@@ -116,6 +116,7 @@ def _stored_run(stored: StoredResult, part: LocalProblem, comm: Communicator) ->
     """The stored result of a run that was asked to resume, but has nothing left to do."""
     summary = stored.summary
     with together(comm):
-        design = stored.design(part)
+        design, proof = stored.design(part), stored.proof(part)
     history, nodes = summary.steps(), summary.limiting_nodes
-    return Run(part, Outcome(summary.status, summary.message, history, design, nodes), summary)
+    outcome = Outcome(summary.status, summary.message, history, design, nodes, proof=proof)
+    return Run(part, outcome, summary)

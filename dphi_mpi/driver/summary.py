@@ -79,6 +79,8 @@ def summarize(
         seconds=seconds,
         plant_folder=plant_folder,
         design_folder=design_folder,
+        proof_cover=outcome.proof_cover,
+        cost_lower_bound=outcome.cost_lower_bound,
         config=config,
         phases=phases,
         sizes=part.sizes,

@@ -9,6 +9,8 @@ and entries out of the tap's reach are zero. Eliminating inputs first leaves thi
 orthogonal factorisation, elimination keeps structural zeros exact. Each number carries the size of
 the largest term that went into it, so that a rank decision asks only whether a number is all
 cancellation, however the plant is scaled.
+
+The row operations are recorded. Run backwards, they give a response's costates (see `costates`).
 """
 
 from __future__ import annotations
@@ -16,46 +18,35 @@ from __future__ import annotations
 import numpy as np
 
 from dphi_mpi.kernels.compiler import inner, kernel
+from dphi_mpi.kernels.costates import OPERATION, Operations, gather, record
 from dphi_mpi.kernels.layout import Csr
 from dphi_mpi.problem.arrays import Floats, Ints
 
-# In place of an impulse's index: a disturbance provably has no local response, or rounding error
-# leaves that open.
-UNREACHABLE, UNDECIDED = -2, -3
+UNREACHABLE = -2  # in place of an impulse's index: no local response to it was found
 
 _NOISE = 1e-12  # a number this far below its largest term is zero
-_CERTAIN = 1e-7  # and one above this is not
-
-
-@inner
-def _gather(by_signal: Csr, signals: Ints, states: int, slot: Ints) -> Floats:
-    """[A B] on the patch's signals: the rows of its states, then those just outside."""
-    for k in range(states):
-        slot[signals[k]] = k
-    count = states
-    for signal in signals:
-        for k in range(by_signal.start[signal], by_signal.start[signal + 1]):
-            if slot[by_signal.index[k]] < 0:
-                slot[by_signal.index[k]] = count
-                count += 1
-    plant = np.zeros((count, len(signals)))
-    for j, signal in enumerate(signals):
-        for k in range(by_signal.start[signal], by_signal.start[signal + 1]):
-            plant[slot[by_signal.index[k]], j] = by_signal.value[k]
-    for j, signal in enumerate(signals):
-        for k in range(by_signal.start[signal], by_signal.start[signal + 1]):
-            slot[by_signal.index[k]] = -1
-        if j < states:
-            slot[signal] = -1
-    return plant
 
 
 @inner
 def _constraints(
-    plant: Floats, ahead: Floats, first: int, last: int, states: int, barred: Ints, rows: Floats
-) -> int:
-    """Fill `rows`, shaped (2, rows, signals) for values and sizes; `ahead[:, first:last]` is W."""
+    plant: Floats,
+    ahead: Floats,
+    first: int,
+    last: int,
+    states: int,
+    barred: Ints,
+    rows: Floats,
+    name: Ints,
+    log: Operations,
+    logged: int,
+) -> tuple[int, int]:
+    """Fill `rows`, shaped (2, rows, signals) for values and sizes; `ahead[:, first:last]` is W.
+
+    `name` gets the place of each row's multiplier. Returns the numbers of rows and of operations.
+    """
     count, signals = last - first + len(plant) - states, plant.shape[1]
+    for i in range(len(name)):
+        name[i] = signals + len(plant) + states + i
     for i in range(count):
         for j in range(signals):
             value = plant[states + i - last + first, j] if i >= last - first else 0.0
@@ -77,19 +68,35 @@ def _constraints(
             for j in range(signals):
                 rows[0, i, j] /= peak
                 rows[1, i, j] /= peak
+            if i >= last - first:
+                logged = record(log, logged, signals + states + i - last + first, name[i], 1 / peak)
+            for k in range(states if i < last - first else 0):
+                logged = record(log, logged, signals + k, name[i], ahead[0, first + i, k] / peak)
     for barred_signal in range(signals):
         if barred[barred_signal]:
             for j in range(signals):
                 rows[0, count, j] = rows[1, count, j] = 1.0 if j == barred_signal else 0.0
             count += 1
-    return count
+    return count, logged
 
 
 @inner
 def _eliminate(
-    rows: Floats, count: int, done: int, first: int, last: int, allowed: Ints, pivot_row: Ints
-) -> int:
-    """Gauss-Jordan steps with complete pivoting in the allowed columns from first to last."""
+    rows: Floats,
+    count: int,
+    done: int,
+    first: int,
+    last: int,
+    allowed: Ints,
+    pivot_row: Ints,
+    name: Ints,
+    log: Operations,
+    logged: int,
+) -> tuple[int, int]:
+    """Gauss-Jordan steps with complete pivoting in the allowed columns from first to last.
+
+    Returns the numbers of pivots and of operations so far.
+    """
     signals = rows.shape[2]
     while True:
         peak, row, column = 0.0, -1, -1
@@ -98,16 +105,20 @@ def _eliminate(
                 if abs(rows[0, i, j]) > peak and allowed[j]:
                     peak, row, column = abs(rows[0, i, j]), i, j
         if row < 0:
-            return done
+            return done, logged
         pivot, cancellation = rows[0, row, column], rows[1, row, column] / peak
         for j in range(signals):
             value = rows[0, row, j] / pivot
             size = max(rows[1, row, j] / peak, cancellation * abs(value))
             rows[0, row, j], rows[1, row, j] = rows[0, done, j], rows[1, done, j]
             rows[0, done, j], rows[1, done, j] = value, size
+        name[row], name[done] = name[done], name[row]
+        if pivot != 1:
+            logged = record(log, logged, name[done], name[done], 1 / pivot)
         for i in range(count):
             factor, factor_size = rows[0, i, column], rows[1, i, column]
             if i != done and factor != 0:
+                logged = record(log, logged, name[done], name[i], -factor)
                 for j in range(signals):
                     value = rows[0, i, j] - factor * rows[0, done, j]
                     term = max(abs(factor) * rows[1, done, j], factor_size * abs(rows[0, done, j]))
@@ -147,18 +158,41 @@ def _write_stage(
 
 
 @inner
+def _record_sources(
+    plant: Floats,
+    pivot_row: Ints,
+    tied_ahead: Ints,
+    states: int,
+    name: Ints,
+    log: Operations,
+    logged: int,
+) -> int:
+    """Record how the gradient and the free states' costates set the pivot rows' multipliers."""
+    signals = len(pivot_row)
+    for j in range(signals):
+        if pivot_row[j] >= 0:
+            logged = record(log, logged, name[pivot_row[j]], j, -1.0)
+    free = signals + len(plant)
+    for i in range(states):
+        if not tied_ahead[i]:
+            logged = record(log, logged, signals + i, free, 1.0)
+            for j in range(signals):
+                if pivot_row[j] >= 0:
+                    logged = record(log, logged, name[pivot_row[j]], free, -plant[i, j])
+            free += 1
+    return logged
+
+
+@inner
 def _mark_impulses(rows: Floats, first: int, last: int, pivot_row: Ints, impulse: Ints) -> None:
-    """Each state's place in ξ if W is zero on it; otherwise UNREACHABLE or UNDECIDED."""
+    """Each state's place in ξ if W is zero on it; otherwise UNREACHABLE."""
     free = 0
     for j in range(len(impulse)):
         impulse[j] = free
         free += pivot_row[j] < 0
         for i in range(first, last):
-            if abs(rows[0, i, j]) > _CERTAIN * rows[1, i, j]:
-                impulse[j] = UNREACHABLE
-                break
             if rows[0, i, j] != 0:
-                impulse[j] = UNDECIDED
+                impulse[j] = UNREACHABLE
 
 
 @kernel
@@ -171,18 +205,21 @@ def reduce_patches(
     stage: Ints,
     impulse: Ints,
     used_entry: Ints,
-) -> tuple[Ints, Floats]:
-    """The `Models` of some patches: fills `stage`, and returns the stages' shapes and data.
+) -> tuple[Ints, Floats, Ints, Operations]:
+    """The `Models` of some patches, with their `CostateMaps`.
+
+    Fills `stage`, and returns the stages' shapes, their data, how many operations each has, and
+    those operations.
 
     `by_signal` is [A B] transposed. A row of `patches` lists its signals, ascending, with their
     distance in hops, which is infinite for one that must stay zero. `reach` is each tap's greatest
-    distance. `impulse` gets, for each state of each patch, its place in ξ at tap 1, or why a
-    disturbance there has no local response. `used_entry` gets 1 for each signal that some tap can
-    make non-zero.
+    distance. `impulse` gets, for each state of each patch, its place in ξ at tap 1, or UNREACHABLE.
+    `used_entry` gets 1 for each signal that some tap can make non-zero.
     """
     horizon, slot = len(reach) - 1, np.full(state_count, -1)
     shape, data = np.empty((stage.size, 4), np.int64), np.empty(1024)
-    stages = used = 0
+    lengths, log = np.empty(stage.size, np.int64), np.empty(1024, OPERATION)
+    stages = used = logged = 0
     for patch in range(len(stage)):
         low, high = patches.start[patch], patches.start[patch + 1]
         signals, states, radius = high - low, 0, 0.0
@@ -190,11 +227,12 @@ def reduce_patches(
             states += patches.index[k] < state_count
             if patches.value[k] < np.inf:
                 radius = max(radius, patches.value[k])
-        plant = _gather(by_signal, patches.index[low:high], states, slot)
+        plant, _ = gather(by_signal, patches.index[low:high], states, slot)
         rows = np.empty((2, len(plant) + signals, signals))
         ahead = np.zeros((2, len(plant) + signals, signals))
         tied, allowed = np.ones(signals, np.int64), np.ones(signals, np.int64)
         barred, pivot_row = np.empty(signals, np.int64), np.empty(signals, np.int64)
+        name = np.empty(len(plant) + signals, np.int64)
         for j in range(states):
             ahead[0, j, j] = ahead[1, j, j] = 1.0
         first, last, steady = 0, states, False
@@ -207,9 +245,23 @@ def reduce_patches(
                     barred[j] = patches.value[low + j] > reach[tap] or (tap == 0 and j < states)
                     allowed[j] = j >= states or tied[j] or not whole
                     pivot_row[j] = -1
-                count = _constraints(plant, ahead, first, last, states, barred, rows)
-                inputs = _eliminate(rows, count, 0, states, signals, allowed, pivot_row)
-                both = _eliminate(rows, count, inputs, 0, states, allowed, pivot_row)
+                before, most = logged, logged + 3 * (len(name) + 1) * (signals + 1)
+                if most > len(log):
+                    longer = np.empty(2 * most, OPERATION)
+                    for k in range(logged):
+                        longer[k] = log[k]
+                    log = longer
+                count, logged = _constraints(
+                    plant, ahead, first, last, states, barred, rows, name, log, logged
+                )
+                inputs, logged = _eliminate(
+                    rows, count, 0, states, signals, allowed, pivot_row, name, log, logged
+                )
+                both, logged = _eliminate(
+                    rows, count, inputs, 0, states, allowed, pivot_row, name, log, logged
+                )
+                logged = _record_sources(plant, pivot_row, tied, states, name, log, logged)
+                lengths[stages] = logged - before
                 m, n, n_next = (
                     signals - states - inputs,
                     states - both + inputs,
@@ -234,4 +286,4 @@ def reduce_patches(
             stage[patch, tap] = stages - 1
             if tap == 1:
                 _mark_impulses(ahead, first, last, pivot_row, impulse[low : low + states])
-    return shape[:stages], data[:used]
+    return shape[:stages], data[:used], lengths[:stages], log[:logged]

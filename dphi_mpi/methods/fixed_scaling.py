@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, meet_bound
 from dphi_mpi.methods.approximate.steps import ApproximateSteps
+from dphi_mpi.methods.cheapest import cost_claim
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.tolerances import BOUNDED_COST_FACTOR
 
 
 def run(steps: Steps, resume: Resume | None) -> Iterates:
@@ -16,7 +18,9 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
     if isinstance(response := steps.phi_step.solve(identity, bound), Refusal):
         return Ending.refused(response, bound, first=True)
     yield Iterate(response, identity, steps.d_step.beta(response.magnitude, identity))
-    return Ending("This is the cheapest local controller that meets the bound at D = I.")
+    return cost_claim(
+        response, steps.settings, BOUNDED_COST_FACTOR, " that meets the bound at D = I"
+    )
 
 
 def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:

@@ -48,6 +48,7 @@ class Ending:
     reason: str  # for people
     status: Status = Status.SOLVED  # unless a target says otherwise, or there is no controller
     refusal: Refusal | None = None  # if it stopped because a demand could not be met
+    cost_lower_bound: float | None = None  # proved for every controller that meets the demands
 
     @classmethod
     def refused(cls, refusal: Refusal, bound: float, first: bool) -> Ending:

@@ -6,9 +6,11 @@ import math
 
 from dphi_mpi.methods.approximate.searches import first_iterate
 from dphi_mpi.methods.approximate.steps import ApproximateSteps
+from dphi_mpi.methods.cheapest import cost_claim
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.tolerances import UNBOUNDED_COST_FACTOR
 
 
 def run(steps: Steps, resume: Resume | None) -> Iterates:
@@ -17,7 +19,7 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
     if isinstance(response := steps.phi_step.solve(identity, math.inf), Refusal):
         return Ending.refused(response, math.inf, first=True)
     yield Iterate(response, *steps.d_step.minimize(response.magnitude, identity))
-    return Ending("This is the cheapest local controller.")
+    return cost_claim(response, steps.settings, UNBOUNDED_COST_FACTOR)
 
 
 def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:

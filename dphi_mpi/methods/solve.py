@@ -92,4 +92,5 @@ def _outcome(
     if status == Status.SOLVED and (missed := targets.missed(progress.best)):
         status, message = Status.TARGET_MISSED, f"Short of {' and '.join(missed)}. {message}"
     nodes, refusal = bound.nodes if bound else [], None if status == Status.SOLVED else refusal
-    return Outcome(status, message, progress.history, progress.best, nodes, refusal)
+    outcome = Outcome(status, message, progress.history, progress.best, nodes, refusal)
+    return replace(outcome, cost_lower_bound=ending.cost_lower_bound)

@@ -13,7 +13,9 @@ import numpy as np
 from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
-from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.phi_step.entries import Outputs
+from dphi_mpi.problem.arrays import Floats, Ints, totals
+from dphi_mpi.problem.proof import Multipliers, Proof
 
 # The weight of the H2 cost beside the outputs in a proof's projection. A proof must hold for every
 # achievable column, however costly, so the cost serves only to keep the projection definite.
@@ -55,3 +57,16 @@ def prove(
     value = per_column(multiplier * g) - defect * distance
     proved = (dual_norm > 0) & (value > 0) & np.isfinite(value)
     return np.divide(value, dual_norm, out=np.zeros(len(listed)), where=proved)
+
+
+def loop_proof(columns: LocalColumns, outputs: Outputs, rows: Ints, on_loop: Floats) -> Proof:
+    """The certificate for multipliers on G, where column j of G comes from column j of Φ.
+
+    `rows` are the outputs that give those entries of G, as rows of H Φ. Collective.
+    """
+    stacked, channel = columns.stacked, columns.index[outputs.column[rows]]
+    entering = stacked.enters.diagonal()[channel]
+    linear = outputs.matrix(len(columns.signal))[rows].T @ (entering[:, None] * on_loop)
+    ids, node = stacked.channels.ids, stacked.part.ids["node"][stacked.channels.node[channel]]
+    loop = Multipliers(node, ids[outputs.row[rows]], ids[channel], on_loop)
+    return Proof(columns.reduction.normal(linear).costates, loop=loop)

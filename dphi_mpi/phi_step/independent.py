@@ -93,6 +93,7 @@ class IndependentColumns:
         unsettled = np.bincount(self.column[imposed], minlength=self.columns.count) > 0
         imposed |= self._active & unsettled[self.column] & ~pooled & (weight > 0)
         solutions, price = None, np.zeros(len(weight))
+        subproblems.bound = subproblems.nominal_bound.copy()
         while True:
             rows = np.flatnonzero(imposed)
             batch = ColumnBatch.of(self.outputs, rows, weight[rows], group_starts[rows])
@@ -100,6 +101,9 @@ class IndependentColumns:
                 solutions = batch.blank(self.columns)
             else:  # the same columns with more groups: the settled ones keep their taps
                 solutions = solutions._replace(price=np.zeros(len(batch.limits.bound)))
+            if subproblems.bounds_cost:
+                multiplier = np.zeros((len(rows), self.columns.tap_count))
+                solutions = solutions._replace(multiplier=multiplier)
             which = np.flatnonzero(unsettled[batch.listed])
             if (refusal := subproblems.solve(batch, solutions, magnitude, which)) is not None:
                 return refusal
@@ -113,7 +117,8 @@ class IndependentColumns:
             unsettled = np.bincount(self.column[added], minlength=self.columns.count) > 0
         self._active = price > _ACTIVE_PRICE * subproblems.nominal.cost[self.column]
         price *= self.columns.variance[self.column]
-        return self.respond(batch.listed, solutions, magnitude, price[self.of_g])
+        response = self.respond(batch.listed, solutions, magnitude, price[self.of_g])
+        return subproblems.with_least_cost(response, subproblems.bound)
 
     def respond(
         self,

@@ -40,7 +40,7 @@ class Product:
 
         `rows` are the signals of left's rows, and `right_space` those of right's columns.
         """
-        self.columns, self.outputs = columns, outputs
+        self.columns, self.outputs, self.by_row = columns, outputs, by_row
         mine = np.flatnonzero(
             (outputs.row >= first_row) & (outputs.row < first_row + len(rows.ids))
         )

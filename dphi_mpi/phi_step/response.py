@@ -12,18 +12,29 @@ import numpy as np
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.problem.arrays import Floats, Ints, ranges
+from dphi_mpi.problem.proof import Proof
 from dphi_mpi.problem.refusal import Cause, Refusal
 
 
 def first_refusal(comm: Communicator, mine: Refusal | None) -> Refusal | None:
-    """One refusal for all ranks: a proved one if there is any, at the lowest node. Collective."""
+    """One refusal for all ranks: a proved one if there is any, at the lowest node. Collective.
+
+    If it has a proof, that is the share of the rank that found it; the others' shares are empty.
+    """
     kinds = [(cause, proved) for proved in (True, False) for cause in Cause]
     kind = len(kinds) if mine is None else kinds.index((mine.cause, mine.proved))
     first = int(comm.min(kind))
     if first == len(kinds):
         return None
     node = comm.min(mine.nodes[0] if mine is not None and kind == first else np.inf)
-    return Refusal(*kinds[first], (int(node),))
+    chosen = mine if mine is not None and kind == first and mine.nodes[0] == node else None
+    proof = chosen.proof if chosen else None
+    if comm.any(proof is not None):
+        proof = proof or Proof()
+    by_library = comm.any(chosen is not None and chosen.by_library)
+    residual = comm.min(chosen.residual if chosen else np.inf)
+    details: dict[str, Any] = {"proof": proof, "by_library": by_library, "residual": residual}
+    return Refusal(*kinds[first], (int(node),), **details)
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,7 @@ class Response:
     cost: float
     magnitude: Any  # M: on the entries of the step's layout, or as the bounds of a proof
     price: Floats | None = None  # the slope of the H2 cost in the log of each entry's weight
+    least_cost: float | None = None  # a dual bound on the cost of every response within the bound
 
 
 class PhiStep(Protocol):

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from dphi_mpi.problem.arrays import Floats, Ints
 from dphi_mpi.problem.diagnosis import Changes, FixedMode, Obstacle
+from dphi_mpi.problem.proof import Proof
 from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.status import Status
 
@@ -91,7 +92,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a synthesis ended. All but the design's arrays are the same on every rank."""
+    """How a synthesis ended. All but the design's and the proof's arrays agree on all ranks."""
 
     status: Status
     message: str  # why the method stopped
@@ -102,6 +103,9 @@ class Outcome:
     mode: FixedMode | None = None  # one that rules out a controller
     cause: Obstacle | None = None  # what makes it infeasible; `driver.advice` finds this
     advice: Changes = field(default_factory=dict)  # and these settings, which give a controller
+    proof: Proof | None = None  # of infeasibility, once the verifier has accepted it
+    proof_cover: float | None = None  # the size of response up to which it holds
+    cost_lower_bound: float | None = None  # proved for every controller that meets the demands
 
 
 class Observer(Protocol):

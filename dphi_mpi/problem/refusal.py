@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+
+from dphi_mpi.problem.proof import Proof
 
 
 class Cause(StrEnum):
@@ -24,7 +26,7 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True)
 class Refusal:
-    """A step or a method gave no controller. It is the same on every rank."""
+    """A step or a method gave no controller. All but `proof` is the same on every rank."""
 
     cause: Cause
     proved: bool  # by a certificate; otherwise the solver gave up, and a controller may exist
@@ -33,6 +35,9 @@ class Refusal:
     size: float | None = None  # the size of Δ, if that is what asks for the bound
     least_beta: float | None = None  # the least β that was reached at any scaling
     lower_bound: float | None = None  # and the least that is proved to be possible
+    proof: Proof | None = field(default=None, compare=False)  # this rank's share
+    by_library: bool = False  # cvxpy's solver found a user's own constraints to be infeasible
+    residual: float = math.inf  # by how much the best response found misses achievability
 
 
 def explain(refusal: Refusal) -> str:
@@ -52,10 +57,21 @@ def explain(refusal: Refusal) -> str:
         demand = f"confines a disturbance at node {refusal.nodes[0]} to its patch and horizon"
     else:
         demand = f"meets β = {refusal.bound:.6g} at node {refusal.nodes[0]} with this scaling"
+    if not refusal.proved and refusal.residual < 1e-3:
+        return (
+            f"The solver found no controller that {demand} accurately enough: the best response "
+            f"misses achievability by {refusal.residual:.1e}. It may be too large for double "
+            "precision, which a longer horizon, or states of more similar size, would cure."
+        )
     if not refusal.proved:
         return (
             f"The solver found no controller that {demand}, and no proof that there is none. "
             "The problem may be badly scaled, barely feasible, or need more solver.max_rounds."
+        )
+    if refusal.by_library:
+        return (
+            f"cvxpy's solver, Clarabel, reports that with the extension's constraints no local "
+            f"controller {demand}. This is that solver's word: dphi cannot check it."
         )
     return f"No local controller {demand}."
 

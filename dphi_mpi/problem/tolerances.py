@@ -16,11 +16,18 @@ AGREEMENT = 1e-6
 # How far a certificate's value ⟨λ, G⟩ may vary over the achievable responses. In exact arithmetic
 # it is constant; this is far enough below AGREEMENT not to show in the bound that it proves.
 STATIONARITY = 1e-9
+# Rounding keeps a certificate of infeasibility from covering responses of every size. It must cover
+# those in which states, and inputs' effects on states, are up to this many times the disturbance.
+LEAST_COVER = 1e6
 
 # Achievability. Columns meet it to rounding error, because they are solved in coordinates that
 # satisfy it. Output feedback has a second constraint, along rows, which ADMM meets only in the
 # limit. It stops at this absolute residual, which leaves half of ACHIEVABILITY for rounding.
 ROW_ACHIEVABILITY = 5e-9
+# A column's reduced model is trusted if its cheapest response has at most this absolute residual
+# and this duality gap, on the plant's own data. Otherwise the column is reduced in another way.
+TRUSTED_RESIDUAL = 1e-10
+TRUSTED_GAP = 1e-8
 
 # The bound on the scaled norm of M in a Φ step. With the bound scaled to 1:
 #
@@ -47,6 +54,9 @@ KERNEL_RESIDUAL = 2e-9
 # The cost of a Φ step: its excess over the optimum, in multiples of `solver.tolerance`, which is
 # 1e-6 by default. Each of ADMM's is about half of what is promised at that default.
 
+# A controller is called the cheapest if a dual bound shows this: with no bound on β, and under one.
+UNBOUNDED_COST_FACTOR = 1
+BOUNDED_COST_FACTOR = 100
 # A column is accepted with this duality gap. Solvers stop at 1, by their own running estimate.
 COLUMN_GAP_FACTOR = 10
 # ADMM on an H2 cost with no bound; 1e-6 is promised.

@@ -14,6 +14,7 @@ from dphi_mpi.network.partition import distribute
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Problem
+from dphi_mpi.problem.proof import Proof
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.formats import typed
@@ -21,6 +22,7 @@ from dphi_mpi.results.store_bundle import Bundle
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
 from dphi_mpi.results.store_folder import CHECKPOINT, SUMMARY, claim
 from dphi_mpi.results.store_plant import StoredPlant, write_plant
+from dphi_mpi.results.store_proof import read_proof, write_proof
 from dphi_mpi.results.summary import Summary, read_summary
 
 
@@ -60,6 +62,11 @@ class StoredResult:
         """The share of the controller that `part` owns, or None if the run gave none."""
         return None if self._record is None else read_design(self.folder, self._record, part)
 
+    def proof(self, part: LocalProblem) -> Proof | None:
+        """The share of the certificate of infeasibility that `part` holds, if there is one."""
+        name = self.summary.proof_folder
+        return None if name is None else read_proof(self.folder, name, part)
+
 
 def open_result(folder: str | os.PathLike[str]) -> StoredResult:
     """Open a result folder. Raises InputError if it has no result, or a missing or short file."""
@@ -80,6 +87,7 @@ def save_result(
     summary: Summary,
     comm: Communicator,
     overwrite: bool = False,
+    proof: Proof | None = None,
 ) -> None:
     """Store a result that is held in memory. Collective."""
     with claim(Path(folder), comm) as claimed:
@@ -88,7 +96,10 @@ def save_result(
         plant = write_plant(claimed.path, part, comm)
         record = design and write_design(claimed.path, part, design, comm)
         design_folder = record.design_folder if record else None
-        summary = msgspec.structs.replace(summary, plant_folder=plant, design_folder=design_folder)
+        proof_folder = write_proof(claimed.path, part, proof, comm) if proof else None
+        summary = msgspec.structs.replace(
+            summary, plant_folder=plant, design_folder=design_folder, proof_folder=proof_folder
+        )
         claimed.commit(summary, force=True)
 
 

@@ -27,7 +27,7 @@ from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.atomic import replace_file
 
 T = TypeVar("T")
-NAME = re.compile(r"^(plant|design)-[0-9a-f]{12}$")
+NAME = re.compile(r"^(plant|design|proof)-[0-9a-f]{12}$")
 Name = Annotated[str, msgspec.Meta(pattern=NAME.pattern)]
 Arrays = Iterable[tuple[str, NDArray[Any]]]
 

@@ -83,6 +83,9 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     seconds: float
     plant_folder: Name | None  # None while the result is only in memory
     design_folder: Name | None
+    proof_folder: Name | None = None  # the certificate of infeasibility
+    proof_cover: float | None = None  # the size of response up to which that holds
+    cost_lower_bound: float | None = None  # a dual bound, where a single Φ step gave one
     config: dict[str, Any]  # with its defaults and absolute paths
     phases: dict[str, float]  # the seconds of the slowest rank in each phase
     sizes: dict[str, int]  # the numbers of nodes, and of the signals x, u, v and z

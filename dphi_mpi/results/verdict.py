@@ -30,6 +30,8 @@ def verdict(summary: Summary) -> list[str]:
     sentences = [f"{status.replace('-', ' ').capitalize()}{': ' * bool(message)}{message}."]
     if summary.advice:
         sentences.append(f"This was tried, and gives a controller: {as_flags(summary.advice)}")
+    if summary.proof_cover is not None:
+        sentences.append(cover_in_words(summary.proof_cover))
     if summary.beta is None or summary.cost is None:
         return sentences
     settings = summary.settings
@@ -72,6 +74,14 @@ def verdict(summary: Summary) -> list[str]:
 def central_name(settings: Settings) -> str:
     """The name of the centralised optimal controller for this kind of feedback."""
     return PREDICTOR if settings.has_observer else _CENTRAL_NAMES[settings.feedback]
+
+
+def cover_in_words(cover: float) -> str:
+    """What a certificate of infeasibility with this cover rules out."""
+    return (
+        "The certificate covers every response in which no state, and no input's effect on a "
+        f"state, exceeds {float(rounded_down(cover, 1)):.0e} times the disturbance."
+    )
 
 
 def _guarantee(beta: float, uncertainty: Uncertainty) -> str:

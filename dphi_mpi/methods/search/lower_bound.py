@@ -8,13 +8,16 @@ shrunk where a column then falls short.
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
 from dphi_mpi.methods.iterate import LowerBound
 from dphi_mpi.methods.search.policy import BestResponses, Policy
+from dphi_mpi.phi_step.certificate import loop_proof
 from dphi_mpi.problem.arrays import Bools, Floats, totals
 from dphi_mpi.problem.design import Certificate
+from dphi_mpi.problem.proof import Multipliers, Proof
 
 _ATTEMPTS = 6
 _SWEEPS = 400
@@ -112,6 +115,23 @@ def _certificate(policy: Policy, vector: Floats, responses: BestResponses) -> Ce
         row=ids[step.outputs.row[limits.row]],
         column=ids[layout.channel][column],
         multiplier=responses.multiplier * (limits.weight / entering)[:, None],
+    )
+
+
+def standalone_proof(policy: Policy, certificate: Certificate) -> Proof:
+    """The certificate with costates added, so that it needs no stored controller. Collective."""
+    step, stacked = policy.step, policy.step.columns.stacked
+    channels, height = stacked.channels, step.outputs.row.max(initial=0) + 1
+    row, column = (
+        np.searchsorted(channels.ids, ids) for ids in (certificate.row, certificate.column)
+    )
+    keys = step.columns.index[step.column] * height + step.outputs.row
+    rows = np.searchsorted(keys, column * height + row)
+    support = certificate.channel
+    node = stacked.part.ids["node"][channels.node[np.searchsorted(channels.ids, support)]]
+    return replace(
+        loop_proof(step.columns, step.outputs, rows, certificate.multiplier),
+        test_vector=Multipliers(node, support, support, certificate.weight[:, None]),
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 
 from dphi_mpi.d_step.propagation import geometric_step, lower_slack_channels
 from dphi_mpi.methods.iterate import Ending, Iterate
-from dphi_mpi.methods.search.lower_bound import find_lower_bound
+from dphi_mpi.methods.search.lower_bound import find_lower_bound, standalone_proof
 from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.problem.refusal import Cause, Refusal, explain
 from dphi_mpi.problem.status import Status
@@ -70,8 +70,8 @@ def reach_margin(
         if best.beta <= target:
             return best
         if (bound := best.lower_bound) is not None and bound.beta > target:
-            nodes = tuple(bound.nodes)
-            refusal = Refusal(Cause.MARGIN, True, nodes, target, size, best.beta, bound.beta)
+            nodes, proof = tuple(bound.nodes), standalone_proof(policy, bound.certificate)
+            refusal = Refusal(Cause.MARGIN, True, nodes, target, size, best.beta, bound.beta, proof)
             return Ending(explain(refusal), Status.INFEASIBLE, refusal)
     refusal = Refusal(Cause.MARGIN, False, (), target, size, best.beta)
     return Ending(explain(refusal), Status.TARGET_MISSED, refusal)

@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from dphi_mpi.phi_step.admm.both_sides import BothSides
+from dphi_mpi.phi_step.admm.duality import farkas_proof, least_cost
 from dphi_mpi.phi_step.admm.iteration import Iteration
 from dphi_mpi.phi_step.admm.refutation import Refuter
 from dphi_mpi.phi_step.admm.splitting import Splitting
@@ -31,24 +33,6 @@ from dphi_mpi.problem.transpose import transpose
 # Where a `Squares` term carries the H2 cost, the columns keep this share, only to stay definite.
 _REGULARISATION = 1e-9
 _LEVEL_RATE = 1e4  # a cost that is a maximum outweighs the H2 cost, its tie-break, by this much
-
-
-def _share_zeros(columns: LocalColumns, rows: LocalColumns, whole: Product) -> None:
-    """Give rows and columns each other's structural zeros, until neither side gains any.
-
-    ADMM would find them too, but needs very many rounds for a zero that acts through a weak
-    coupling.
-    """
-    halo, comm = whole.halo, columns.comm
-    while columns.unreachable is None and rows.unreachable is None:
-        zero = np.zeros(halo.size)
-        zero[halo.index] = columns.always_zero
-        halo.collect(zero, "max")
-        zero[: halo.owned] += rows.always_zero
-        if not comm.any((zero[: halo.owned] == 1).any()):
-            return
-        rows.forbid(zero[: halo.owned] > 0)
-        columns.forbid(halo.spread(zero)[halo.index] > 0)
 
 
 class RowColumnAdmm:
@@ -77,6 +61,7 @@ class RowColumnAdmm:
         self.layout, self.bound = g.layout(criterion), Balls(g, g.groups(criterion != "nu"))
         self.cost_term: Level | Squares | None = None
         self.rows: RowAchievability | None = None
+        self._sides: BothSides | None = None
         spaces, refusal = (stacked.rows, stacked.columns), None
         if "cost" in lefts:
             root, by_row = stacked.variance_root, self.norm == "l1"
@@ -87,8 +72,8 @@ class RowColumnAdmm:
             unit = identity(len(stacked.columns.ids))
             whole = Product(columns, outputs, spaces[0], unit, spaces[1], True, first["rows"])
             dual = LocalColumns(Stacked(transpose(stacked.part)), columns.chunker)
-            _share_zeros(columns, dual, whole)
-            if (refusal := dual.unreachable) is None:
+            self._sides = BothSides(columns, dual, whole)
+            if (refusal := self._sides.refusal()) is None:
                 penalty, variance = (
                     positive(self.comm, weight.diagonal())
                     for weight in (stacked.penalty, stacked.variance)
@@ -96,7 +81,7 @@ class RowColumnAdmm:
                 metric = penalty[whole.major] * variance[whole.minor]
                 self.rows = RowAchievability(whole, dual, metric)
         self.subproblems = Subproblems(columns, backend, outputs)
-        self.refusal = self.subproblems.refusal or refusal
+        self.refusal = refusal or self.subproblems.refusal
         self.scale = 2 * positive(self.comm, columns.variance)  # of each column's H2 cost
         if isinstance(self.cost_term, Squares):
             self.scale *= _REGULARISATION
@@ -113,8 +98,12 @@ class RowColumnAdmm:
             return self.refusal
         if self._free is None and self.cost_term is None and self.rows is None:
             self._free = self.measure(self.subproblems.nominal.taps)
+            self._free = self.subproblems.with_least_cost(
+                self._free, self.subproblems.nominal_bound
+            )
         if self._free is not None and self.layout.norm(self._free.magnitude, scaling) <= bound:
             return self._free
+        self.bound.imposed = not math.isinf(bound)
         if math.isinf(bound):
             # A bound that no iterate comes near, so that the term stays but is never active.
             loose = self.layout.norm(self.bound.product.magnitude(self._nominal()), scaling)
@@ -131,10 +120,18 @@ class RowColumnAdmm:
         limit = min(self.settings.max_rounds, 3 * self._usual if trial else math.inf)
         if (verdict := iteration.run(taps, accuracy, int(limit))) != "solved":
             self._iteration = None
-            return self._refusal(iteration.splitting, proved=verdict == "refuted")
+            refusal = self._refusal(iteration.splitting, proved=verdict == "refuted")
+            if refusal.proved and (self.subproblems.certify or math.isinf(bound)):
+                proof = farkas_proof(iteration.splitting, self._sides, iteration.refuter.multiplier)
+                refusal = replace(refusal, proof=proof)
+            return refusal
         if not trial:
             self._usual = max(self._usual, iteration.rounds)
         response, balls = self.measure(taps), self.bound
+        if self.subproblems.bounds_cost and self.cost_term is None:
+            least = least_cost(iteration.splitting, self._sides, self.scale)
+            least = self.columns.true_bound(least, response, self.scale / 2)
+            response = replace(response, least_cost=least)
         if math.isinf(bound):
             self._free = response
         return replace(response, price=balls.price[balls.group] * balls.weight * response.magnitude)
@@ -179,7 +176,8 @@ class RowColumnAdmm:
             squares = np.nan_to_num((multiplier[share] ** 2).sum(axis=1))
             disagreement += totals(column[term.product.copies.row], squares, len(disagreement))
         top = self.comm.max(disagreement.max(initial=0.0))
-        cause = Cause.BOUND if self.comm.any(self.bound.price.any()) else Cause.LOCALITY
+        priced = self.comm.any(self.bound.imposed and self.bound.price.any())
+        cause = Cause.BOUND if priced else Cause.LOCALITY
         mine = [self.columns.label(k) for k in np.flatnonzero(disagreement >= top * (1 - 1e-6))[:1]]
         refusal = first_refusal(self.comm, Refusal(cause, proved, (mine[0],)) if mine else None)
         assert refusal is not None

@@ -19,27 +19,25 @@ from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats
 
 _REACH = 1e7  # a proof covers every response up to this many times the size of those seen
+_SPARE = 1e4  # one that the verifier will check is improved by up to this factor more
 
 
 def _admissible(splitting: Splitting, vector: Floats) -> tuple[Floats, float]:
     """The nearest multiplier with finite support, and this rank's share of that support."""
-    parts, support = [], 0.0
-    for term, root, share in zip(splitting.terms, splitting.roots, splitting.shares, strict=True):
-        halo, slot = term.product.halo, term.product.copies.slot
-        total = np.zeros_like(root)
-        np.add.at(total, slot, vector[share])
-        mean = (halo.collect(total) * root)[: halo.owned] / term.count[:, None]
-        total[: halo.owned] = term.admissible(mean)
-        support += term.support(total[: halo.owned])
-        parts.append((halo.spread(total) / root)[slot])
-    return np.concatenate(parts), support
+    terms = splitting.terms
+    parts = [t.admissible(mean) for t, mean in zip(terms, splitting.on_terms(vector), strict=True)]
+    support = sum(term.support(part) for term, part in zip(terms, parts, strict=True))
+    return splitting.from_terms(parts), support
 
 
 class Refuter:
-    """Tries to turn the multipliers of a `Splitting` into a proof of infeasibility."""
+    """Tries to turn the multipliers of a `Splitting` into a proof of infeasibility.
+
+    `multiplier` is the last one that it accepted.
+    """
 
     def __init__(self, subproblems: Subproblems) -> None:
-        self._subproblems = subproblems
+        self._subproblems, self.multiplier = subproblems, np.zeros((0, 0))
 
     def refutes(self, splitting: Splitting, scale: Floats, rounds: int) -> bool:
         """Whether a proof is found in so many rounds. Collective.
@@ -87,12 +85,19 @@ class Refuter:
             length = comm.sum(float(np.vdot(along, along) + scale @ moved_cost))
             return _admissible(splitting, along)[0], length
 
-        direction, last = np.zeros_like(multiplier), np.inf
-        for done in range(rounds):
+        direction, last, least = np.zeros_like(multiplier), np.inf, np.inf
+        wanted = self._subproblems.certify or not splitting.terms[0].imposed
+        proved, spare = False, _SPARE if wanted else 1.0
+        for done in range(2 * rounds):
+            if done == rounds and not proved:
+                break
             multiplier, mine = _admissible(splitting, multiplier)
             (residual, defect), support = dependence(multiplier), comm.sum(mine)
-            if dot(multiplier, reference) - support > reach * np.sqrt(defect * size):
-                return True
+            excess, doubt = dot(multiplier, reference) - support, reach * np.sqrt(defect * size)
+            if excess > doubt and doubt / excess < least:
+                proved, least, self.multiplier = True, doubt / excess, multiplier.copy()
+                if excess > spare * doubt:
+                    break
             now = dot(residual, residual)
             if not now > 0 or (done > 1 and not dot(multiplier, present) > support):
                 break
@@ -101,4 +106,4 @@ class Refuter:
                 break
             multiplier -= now / curvature * direction
             columns.chunker.observer.pulse("proof of infeasibility", done, None)
-        return False
+        return proved

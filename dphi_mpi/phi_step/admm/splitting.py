@@ -120,6 +120,24 @@ class Splitting:
             [-(root * shift)[t.product.copies.slot] for t, root, shift in triples]
         )
 
+    def on_terms(self, multiplier: Floats) -> list[Floats]:
+        """A multiplier on the copies, as its mean on each term's owned entries. Collective."""
+        means = []
+        for term, root, share in zip(self.terms, self.roots, self.shares, strict=True):
+            halo, total = term.product.halo, np.zeros_like(root)
+            np.add.at(total, term.product.copies.slot, multiplier[share])
+            means.append((halo.collect(total) * root)[: halo.owned] / term.count[:, None])
+        return means
+
+    def from_terms(self, means: list[Floats]) -> Floats:
+        """The inverse of `on_terms`. Collective."""
+        parts = []
+        for term, root, mean in zip(self.terms, self.roots, means, strict=True):
+            total = np.zeros_like(root)
+            total[: len(mean)] = mean
+            parts.append((term.product.halo.spread(total) / root)[term.product.copies.slot])
+        return np.concatenate(parts)
+
     def distance(self, k: int) -> Floats:
         """z − y on the copies of term k."""
         return self.step[self.shares[k]] / self.roots[k][self.terms[k].product.copies.slot]

@@ -45,6 +45,7 @@ class Term:
     """
 
     reach = 1.0  # how much larger than the free columns this term can force a response to be
+    imposed = True  # if not, it only stands in for a constraint, and no proof may use it
 
     def __init__(self, product: Product) -> None:
         self.product, self.comm, halo = product, product.columns.comm, product.halo
@@ -127,7 +128,7 @@ class Balls(_Groups):
 
     def admissible(self, multiplier: Floats) -> Floats:
         """The multiplier itself: the set is bounded, so its support is always finite."""
-        return multiplier
+        return multiplier * self.imposed
 
     def support(self, multiplier: Floats) -> float:
         """The sum over groups of the dual norm, max |multiplier| / weight."""

@@ -104,6 +104,8 @@ class Projector(Protocol):
 class Backend(Protocol):
     """A solver for a rank's columns, under limits and inside ADMM."""
 
+    extended: bool  # whether it adds a user's own constraints or costs
+
     def solve(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
         """Fill in `solutions` at the positions `which` of the batch. Collective."""
 

@@ -16,6 +16,8 @@ from dphi_mpi.problem.arrays import Floats, Ints
 class KernelBackend:
     """The `Backend` that solves WIDTH columns at a time with `kernels.bounded`."""
 
+    extended = False
+
     def __init__(self, columns: LocalColumns) -> None:
         self._columns, self._pool = columns, aligned_pool(0)
 
@@ -24,7 +26,7 @@ class KernelBackend:
         columns, limits = self._columns, batch.limits
         tolerance = columns.stacked.settings.solver.tolerance
         groups = np.diff(limits.group_start)[which]
-        batches = which[columns.batches(batch.listed[which], groups)]
+        batches = which[columns.reduction.batches(batch.listed[which], groups)]
         problem = (columns.data, batch.outputs.operator, batch.listed, limits)
         for chunk in columns.chunker.chunks("Φ step", len(batches)):
             left = batches[chunk]
@@ -44,7 +46,7 @@ class KernelProjector:
 
     def __init__(self, columns: LocalColumns, outputs: Outputs, listed: Ints) -> None:
         self._data, self._operator, self._packed = columns.data, outputs.operator, False
-        members = listed[columns.batches(listed)]
+        members = listed[columns.reduction.batches(listed)]
         shape, kind = (np.zeros((len(members), size), np.int64) for size in (8, columns.tap_count))
         plan = Plan(members, outputs.start, shape, kind, aligned_pool(0), aligned_pool(0))
         kept, spare = plan_batches(self._data, plan)

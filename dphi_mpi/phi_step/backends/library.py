@@ -69,6 +69,8 @@ class LibrarySolver(ABC):
 class LibraryBackend(LibrarySolver):
     """A full `Backend`: a library solver that can also make ADMM's column update."""
 
+    extended = False
+
     @abstractmethod
     def projection(self, space: Subspace, outputs: Outputs) -> Projection:
         """One column's part of `projector`."""

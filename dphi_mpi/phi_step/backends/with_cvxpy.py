@@ -163,6 +163,7 @@ class CvxpyBackend(LibraryBackend):
 
     def __init__(self, columns: LocalColumns, extension: Extension | None) -> None:
         super().__init__(columns)
+        self.extended = extension is not None
         self._models: list[_Model] = []
         self._projections: dict[tuple[int, int], tuple[Outputs, _Projection]] = {}
         if columns.unreachable is not None:

@@ -10,8 +10,9 @@ from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.results.verify.exact import check_exact
 from dphi_mpi.results.verify.findings import Verification
+from dphi_mpi.results.verify.refutation import check_proof
 
-__all__ = ["Verification", "check"]
+__all__ = ["Verification", "check", "check_proof"]
 
 
 def check(part: LocalProblem, design: Design, comm: Communicator) -> Verification:

@@ -37,20 +37,12 @@ class LowerBound:
         self._multipliers = Entries(none, none, blank)
         self._stored = [self._multipliers]
         weight = np.zeros(view.channels.size)
-        if view.two_sided or not self._independent():
+        if view.two_sided or not has_independent_columns(view):
             self._flaws[_COUPLED] = 1
         elif certificate is not None:
             self._read(certificate, weight)
         self._weight = view.channels.share(weight[view.channels.mine])
         self._listed, self._patches = distinct(self._multipliers.column), _Patches(view)
-
-    def _independent(self) -> bool:
-        """Whether channel j enters at disturbance j alone."""
-        view = self._view
-        if not np.array_equal(view.columns.ids, view.channels.ids):
-            return False
-        same_nodes = np.array_equal(view.columns.node, view.channels.node)
-        return same_nodes and bool((entry_rows(view.enters) == view.enters.indices).all())
 
     def _read(self, given: Certificate, weight: Floats) -> None:
         """Keep a well-formed share, and write its test vector into `weight`; else note the flaw."""
@@ -124,6 +116,14 @@ class LowerBound:
             self._flaws[_NOT_STATIONARY] = 1
         place = position(rows, stored.row)
         return float((gradient[place[place >= 0]] * stored.taps[place >= 0]).sum())
+
+
+def has_independent_columns(view: View) -> bool:
+    """Whether channel j enters at disturbance j alone."""
+    if not np.array_equal(view.columns.ids, view.channels.ids):
+        return False
+    same_nodes = np.array_equal(view.columns.node, view.channels.node)
+    return same_nodes and bool((entry_rows(view.enters) == view.enters.indices).all())
 
 
 def varies(values: Floats, group: Ints) -> bool:
