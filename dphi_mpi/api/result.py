@@ -27,7 +27,8 @@ from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.proof import Proof
 from dphi_mpi.problem.status import InputError
-from dphi_mpi.results.store import read_share, save_result
+from dphi_mpi.results.frontier import as_result
+from dphi_mpi.results.store import open_result, read_share, save_result
 from dphi_mpi.results.store_proof import read_proof
 from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
@@ -52,6 +53,7 @@ class Result(Share):
         hops, horizon: as used.
         beta_range, cost_range: under approximate containment, the proved ranges of the true
             closed loop's β and cost. `beta` is the upper end of the first. Otherwise None.
+        frontier: with that method, a `Result` for each point, the nominal one first; else empty.
         history: β and cost after each iteration.
         beta_lower_bound: a proved bound on the β of any controller, if the method gives one.
         worst_gain: the gain under any Δ within `size`, if that was given and the gain is bounded.
@@ -66,6 +68,7 @@ class Result(Share):
         design: Design | None,
         summary: Summary,
         proof: Proof | None = None,
+        frontier: Sequence[Design] = (),
     ) -> None:
         self._part, self._design, self._summary = part, design, summary
         self._whole = world().size == 1
@@ -87,6 +90,11 @@ class Result(Share):
         self.beta_lower_bound: float | None = summary.beta_lower_bound
         self.worst_gain: float | None = summary.worst_gain
         self.limiting_nodes: tuple[int, ...] = tuple(summary.limiting_nodes)
+        points = []
+        for number, point in enumerate(frontier, 1):
+            own_part, own = as_result(part, summary, number, point)
+            points.append(Result(own_part, in_memory(point), own))
+        self.frontier: tuple[Result, ...] = tuple(points)
         self.verdict = "\n".join(verdict(summary))
         self.summary: dict[str, Any] = summary.to_record()
 
@@ -169,7 +177,14 @@ class Result(Share):
         with all_or_none(comm := self._joined("Result.save")):
             folder = Path(folder).expanduser()
             save_result(
-                folder, self._part, self._design, self._summary, comm, overwrite, self._proof
+                folder,
+                self._part,
+                self._design,
+                self._summary,
+                comm,
+                overwrite,
+                self._proof,
+                [point._found() for point in self.frontier],
             )
 
     def __repr__(self) -> str:
@@ -202,7 +217,10 @@ def load(folder: PathLike) -> Result:
         with together(comm):
             design, name = in_memory(design), summary.proof_folder
             proof = read_proof(Path(folder).expanduser(), name, part) if name else None
-    return Result(part, design, summary, proof)
+            frontier = (
+                open_result(Path(folder).expanduser()).frontier(part) if summary.frontier else ()
+            )
+    return Result(part, design, summary, proof, frontier)
 
 
 def write_report(folders: PathLike | Sequence[PathLike], out: PathLike | None = None) -> Path:

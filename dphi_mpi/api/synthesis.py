@@ -40,7 +40,7 @@ SECTIONS = {
     "uncertainty": ("criterion", "blocks", "channels", "size"),
     "algorithm": (
         *("method", "beta_step", "beta_max", "cost_max", "beta_weight"),
-        *("d_step", "seed", "max_iterations"),
+        *("d_step", "seed", "max_iterations", "cost_slack", "points"),
     ),
     "solver": ("backend", "tolerance", "scaling_tolerance", "max_rounds"),
 }
@@ -73,6 +73,8 @@ def synthesize(
     beta_step: float = 0.05,
     beta_max: float | None = None,
     cost_max: float | None = None,
+    cost_slack: float | None = None,
+    points: int = 8,
     beta_weight: float | None = None,
     d_step: Literal["consensus", "propagation", "bisection"] | None = None,
     seed: int = 0,
@@ -128,9 +130,9 @@ def synthesize(
         finished = run(specification, comm, destination, extension=extension, verbose=verbose)
     finally:
         comm.disconnect()
-    design = finished.outcome.design
-    design = in_memory(design) if resume else design
-    return Result(finished.part, design, finished.summary, finished.outcome.proof)
+    outcome = finished.outcome
+    design = in_memory(outcome.design) if resume else outcome.design
+    return Result(finished.part, design, finished.summary, outcome.proof, outcome.frontier)
 
 
 def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:

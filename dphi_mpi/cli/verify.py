@@ -41,6 +41,7 @@ def command(
     summary, part, design = read_controller(folder, comm)
     found, settings = check(part, design, comm), part.problem.settings
     faults = found.faults + _false_claims(summary, settings, found)
+    faults += _frontier_faults(folder, summary, comm)
     if comm.rank == 0:
         for name, value in _figures(found, settings).items():
             print(f"{name:<19}{value}")
@@ -71,6 +72,22 @@ def _verify_infeasible(stored: StoredResult, comm: Communicator) -> bool:
         verified = "Verified: the problem is infeasible.\n"
         print(f"Not verified:\n  {fault}" if fault else verified + cover_in_words(found.cover))
     return fault is None
+
+
+def _frontier_faults(folder: Path, summary: Summary, comm: Communicator) -> list[str]:
+    """The faults of each point of a frontier, which is checked as the result that it is."""
+    from dphi_mpi.results.store import read_controller
+    from dphi_mpi.results.verify import check
+
+    faults = []
+    for number, point in enumerate(summary.frontier or (), 1):
+        own, part, design = read_controller(folder / str(point.folder), comm)
+        found = check(part, design, comm)
+        wrong = found.faults + _false_claims(own, part.problem.settings, found)
+        if (own.beta, own.cost) != (point.beta, point.cost):
+            wrong.append("the listed β and cost are not those of its folder")
+        faults += [f"point {number} of the frontier: {fault}" for fault in wrong]
+    return faults
 
 
 def _figures(found: Verification, settings: Settings) -> dict[str, str]:
@@ -116,6 +133,13 @@ def _false_claims(summary: Summary, settings: Settings, found: Verification) -> 
         for name, value, target in targets:
             if target is not None and not value <= target * (1 + AGREEMENT):
                 faults.append(f"the status is solved, but {name} is above {name}_max, {target:g}")
+        if algorithm.cost_slack is not None:
+            nominal = (summary.history[0].cost if summary.history else None) or 0.0
+            if not cost <= (1 + algorithm.cost_slack) * nominal * (1 + AGREEMENT):
+                faults.append(
+                    f"the status is solved, but cost is more than cost_slack, "
+                    f"{algorithm.cost_slack:g}, above the nominal cost, {nominal:g}"
+                )
     return faults
 
 

@@ -94,6 +94,9 @@ def _verified(outcome: Outcome, part: LocalProblem, comm: Communicator) -> Outco
         return outcome
     with comm.phase("verify"):
         faults = check(part, outcome.design, comm).faults
+        for number, point in enumerate(outcome.frontier, 1):
+            found = () if point is outcome.design else check(part, point, comm).faults
+            faults += [f"at point {number} of the frontier, {fault}" for fault in found]
     if not faults:
         return outcome
     message = f"the controller did not pass the independent check: {'; '.join(faults)}"

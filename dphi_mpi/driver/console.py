@@ -55,7 +55,7 @@ class Console:
         counts["uncertain channel"] = sizes["z"]
         targets = "".join(
             f", {key} {value:g}"
-            for key in ("beta_max", "cost_max", "beta_weight")
+            for key in ("beta_max", "cost_max", "cost_slack", "beta_weight")
             if (value := getattr(settings.algorithm, key)) is not None
         )
         idle = f", of which {ranks - sizes['node']} own no node" if ranks > sizes["node"] else ""

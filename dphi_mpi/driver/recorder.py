@@ -17,6 +17,7 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import Status
+from dphi_mpi.results.store import write_frontier
 from dphi_mpi.results.store_folder import ATTEMPT, CHECKPOINT
 from dphi_mpi.results.store_proof import write_proof
 from dphi_mpi.results.summary import Summary
@@ -78,6 +79,9 @@ class Recorder:
             proof_folder = write_proof(path, self.part, proof, self.comm) if proof else None
         summary = self._summary(outcome, record.design_folder if record else None)
         summary = msgspec.structs.replace(summary, proof_folder=proof_folder)
+        summary = write_frontier(
+            archive.folder.path, self.part, outcome.frontier, summary, self.comm
+        )
         replaced = archive.folder.commit(summary)
         if record and archive.resumed:  # its taps may be read from a checkpoint that is now deleted
             outcome = replace(outcome, design=archive.load(record))

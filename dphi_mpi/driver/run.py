@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dphi_mpi.driver.archive import Archive
@@ -117,6 +117,7 @@ def _stored_run(stored: StoredResult, part: LocalProblem, comm: Communicator) ->
     summary = stored.summary
     with together(comm):
         design, proof = stored.design(part), stored.proof(part)
+        frontier = stored.frontier(part)
     history, nodes = summary.steps(), summary.limiting_nodes
     outcome = Outcome(summary.status, summary.message, history, design, nodes, proof=proof)
-    return Run(part, outcome, summary)
+    return Run(part, replace(outcome, frontier=frontier), summary)

@@ -14,7 +14,7 @@ from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.results.formats import format_of
 from dphi_mpi.results.store_bundle import encode
-from dphi_mpi.results.summary import HistoryRow, RankUsage, StoredMode, Summary
+from dphi_mpi.results.summary import FrontierPoint, HistoryRow, RankUsage, StoredMode, Summary
 
 _PHASES = ("set-up", "phi_step", "d_step", "exchange", "verify", "saving")
 _LIBRARIES = ("numpy", "scipy", "numba", "mpi4py", "piqp", "osqp", "cvxpy")
@@ -69,6 +69,7 @@ def summarize(
         cost_range=design.cost_range if design else None,
         central_cost=central_cost,
         cost_note=cost_note,
+        frontier=[FrontierPoint(each.beta, each.cost, None) for each in outcome.frontier] or None,
         hops=settings.locality.hops,
         horizon=settings.horizon,
         iterations=len(outcome.history),

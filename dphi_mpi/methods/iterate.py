@@ -39,6 +39,7 @@ class Resume(NamedTuple):
 
     last: Iterate
     iterations: int  # how many are done
+    first_cost: float = 0.0  # that of the run's first iterate
 
 
 @dataclass(frozen=True)

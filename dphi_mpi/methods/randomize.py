@@ -15,7 +15,7 @@ from dphi_mpi.problem.refusal import Refusal
 def run(steps: Steps | ApproximateSteps, resume: Resume | None) -> Iterates:
     """Tighten the bound by the controller or, failing that, by the scaling, until neither can."""
     phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
-    last, done = resume or (None, 0)
+    last, done = (resume.last, resume.iterations) if resume else (None, 0)
     for iteration in itertools.count(done):
         scaling, bound = (
             (last.scaling, last.beta - step) if last else (steps.layout.identity(), math.inf)

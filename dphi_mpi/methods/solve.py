@@ -8,10 +8,11 @@ from typing import Any
 
 from dphi_mpi.methods.codec import DesignCodec
 from dphi_mpi.methods.iterate import Ending, Iterates, LowerBound, Resume
+from dphi_mpi.methods.nominal import after_nominal
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.methods.targets import Targets
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.design import Observer, Outcome, Progress, Step
+from dphi_mpi.problem.design import Design, Observer, Outcome, Progress, Step
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import Status
 
@@ -29,11 +30,14 @@ def solve(
     """
     algorithm = part.problem.settings.algorithm
     progress = resume if algorithm.entry.resumes or part.problem.settings.approximate else None
+    progress = None if algorithm.entry.keeps_all else progress
+    points: list[Design] = []
     with comm.phase("set-up"):
         codec, iterates = _start(part, comm, observer, progress, extension)
     targets, bound = Targets(algorithm), None
     while True:
         history = progress.history if progress else ()
+        targets = Targets(algorithm, history[0].cost) if history else targets
         if progress and targets.reached(progress.best):
             ending = Ending("The target is met.")
             break
@@ -53,9 +57,10 @@ def solve(
             proved = replace(best, beta_lower_bound=bound.beta, certificate=bound.certificate)
             best, latest = proved, proved if best is latest else latest
         progress = Progress((*history, Step(latest.beta, latest.cost)), latest, best)
+        points += [latest] * algorithm.entry.keeps_all
         observer.iterated(progress)
         del iterate, best, latest  # only `progress` may keep taps alive through the next step
-    return _outcome(ending, progress, targets, bound)
+    return replace(_outcome(ending, progress, targets, bound), frontier=tuple(points))
 
 
 def _start(
@@ -77,6 +82,10 @@ def _start(
         steps, run = Steps(part, comm, observer, extension), method.run
     codec = DesignCodec(steps)
     resume = progress and Resume(codec.iterate(progress.latest), len(progress.history))
+    if resume and progress:
+        resume = resume._replace(first_cost=progress.history[0].cost)
+    elif settings.algorithm.cost_slack is not None and not settings.approximate:
+        return codec, after_nominal(steps, run(steps, None))  # the slack refers to the first cost
     return codec, run(steps, resume)
 
 

@@ -12,23 +12,28 @@ from dphi_mpi.problem.tolerances import BOUND_MET
 
 @dataclass(frozen=True)
 class Targets:
-    """Compares designs by `cost_max`, then `beta_max`, then the figure that the method
-    minimises.
+    """Compares designs by excess cost, then excess β, then the figure that the method minimises.
+
+    `nominal_cost` is what `cost_slack` refers to. Until it is known, that sets no limit.
     """
 
     algorithm: Algorithm
+    nominal_cost: float = math.inf
 
     def _excess(self, design: Design) -> tuple[float, float]:
         """How far a design is above the limit on cost, and above that on β."""
-        cost_max, beta_max = self.algorithm.cost_max, self.algorithm.beta_max
+        cost_max, beta_max = self.algorithm.cost_limit(self.nominal_cost), self.algorithm.beta_max
         return (
-            max(0.0, (design.cost_range or [design.cost])[-1] - (cost_max or math.inf)),
+            max(0.0, (design.cost_range or [design.cost])[-1] - cost_max),
             max(0.0, design.beta - (beta_max or math.inf) * (1 + BOUND_MET)),
         )
 
     def missed(self, design: Design) -> list[str]:
         """The targets that a design does not meet, as the config names them."""
-        limits = (f"cost_max = {self.algorithm.cost_max}", f"beta_max = {self.algorithm.beta_max}")
+        algorithm = self.algorithm
+        absolute = algorithm.cost_limit(self.nominal_cost) == algorithm.cost_max
+        key = "cost_max" if absolute else "cost_slack"
+        limits = (f"{key} = {getattr(algorithm, key)}", f"beta_max = {algorithm.beta_max}")
         return [limit for limit, over in zip(limits, self._excess(design), strict=True) if over]
 
     def prefer(self, new: Design, old: Design, final: bool) -> bool:

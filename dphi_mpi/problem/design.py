@@ -100,6 +100,7 @@ class Outcome:
     design: Design | None = None
     limiting_nodes: list[int] = field(default_factory=list)  # labels, the tightest first
     refusal: Refusal | None = None  # why there is no controller, or none that meets the target
+    frontier: tuple[Design, ...] = ()  # the points of a finished frontier, the nominal one first
     mode: FixedMode | None = None  # one that rules out a controller
     cause: Obstacle | None = None  # what makes it infeasible; `driver.advice` finds this
     advice: Changes = field(default_factory=dict)  # and these settings, which give a controller

@@ -35,6 +35,9 @@ class MethodEntry:
     """It ends as soon as an iterate meets `algorithm.beta_max`."""
     resumes: bool = False
     """It can go on from a checkpoint under exact containment; if not, it starts again."""
+    keeps_all: bool = False
+    """Every iterate is a point of the result's frontier. A checkpoint holds only two of them, so
+    such a method starts again on resuming."""
     least_beta_d_step: bool = True
     """Its D step minimises β, and does not merely look for a scaling within a bound."""
     caveat: str | None = None
@@ -45,12 +48,29 @@ class MethodEntry:
 
 def _best_cost_conflicts(settings: Settings) -> Iterator[str]:
     algorithm = settings.algorithm
-    if algorithm.beta_max is None and not (settings.approximate and algorithm.cost_max):
-        yield "algorithm.beta_max: best-cost finds the least cost at a given β; give one"
+    if not (algorithm.beta_max or algorithm.cost_max or algorithm.cost_slack):
+        yield (
+            "algorithm.beta_max: best-cost finds the least cost at a given β; give one, or give "
+            "cost_max or cost_slack for the least β within that cost"
+        )
+    yield from _needs_h2(settings)
+
+
+def _frontier_conflicts(settings: Settings) -> Iterator[str]:
+    for key in ("beta_max", "cost_max", "cost_slack", "beta_weight"):
+        if getattr(settings.algorithm, key) is not None:
+            yield (
+                f"algorithm.{key}: a frontier goes from the nominal controller to the best margin, "
+                "and has no target; remove this key, or use method: best-cost"
+            )
+    yield from _needs_h2(settings)
+
+
+def _needs_h2(settings: Settings) -> Iterator[str]:
     if settings.performance.norm != "h2" and not settings.approximate:
         yield (
-            f"performance.norm: best-cost follows the gradient of the h2 cost, and the "
-            f"{settings.performance.norm} cost has none; use h2, or method: minimize"
+            f"performance.norm: {settings.algorithm.method} follows the gradient of the h2 cost, "
+            f"and the {settings.performance.norm} cost has none; use h2, or method: minimize"
         )
 
 
@@ -81,6 +101,12 @@ METHODS: Mapping[str, MethodEntry] = {
         conflicts=_best_cost_conflicts,
         minimises="cost",
         caveat="The cost is a local optimum: another scaling may be cheaper at this margin.",
+    ),
+    "frontier": MethodEntry(
+        "frontier",
+        conflicts=_frontier_conflicts,
+        keeps_all=True,
+        caveat="Each cost is a local optimum: another scaling may be cheaper at that margin.",
     ),
     "robust-performance": MethodEntry(
         "robust_performance",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 import msgspec
@@ -109,11 +110,20 @@ class Algorithm(Section, frozen=True):
     d_step: Literal["consensus", "propagation", "bisection"] | None = None
     seed: Annotated[int, Meta(ge=0)] = 0
     max_iterations: Count = 10_000
+    cost_slack: Positive | None = None
+    """s: the cost may be at most (1 + s) times the nominal cost."""
+    points: Annotated[int, Meta(ge=2, le=100)] = 8
+    """The number of controllers of a frontier."""
 
     @property
     def entry(self) -> MethodEntry:
         """The entry of `method` in the table of methods."""
         return METHODS[self.method]
+
+    def cost_limit(self, nominal_cost: float) -> float:
+        """The highest cost that both `cost_max` and `cost_slack` allow; infinite without them."""
+        relative = math.inf if self.cost_slack is None else (1 + self.cost_slack) * nominal_cost
+        return min(self.cost_max or math.inf, relative)
 
 
 class Solver(Section, frozen=True):

@@ -39,6 +39,11 @@ def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
             cost = np.r_[run.history("cost"), run.summary.cost] / cost_unit
             axes.plot(margin[:-1], cost[:-1], **style)
             axes.plot(margin[-1], cost[-1], "o", markersize=10, mfc="none", color=style["color"])
+            if len(runs) == 1 and run.summary.frontier:  # as its folders are numbered
+                for number, place in enumerate(zip(margin[:-1], cost[:-1], strict=True), 1):
+                    axes.annotate(
+                        str(number), place, (-5, 6), textcoords="offset points", ha="right"
+                    )
             if bound := run.summary.beta_lower_bound:
                 _dashed_level(
                     axes, beta_unit / bound, "proved limit", style["color"], vertical=True
@@ -46,7 +51,7 @@ def trade_off(figure: Figure, runs: Sequence[RunAnalysis]) -> None:
         relative = f", relative to {baseline}" if baseline else ""
         if baseline:
             axes.plot(1, 1, "*", markersize=11, color=INK)
-            axes.annotate(baseline, (1, 1), (0, 8), textcoords="offset points", ha="center")
+            axes.annotate(baseline, (1, 1), (8, -2), textcoords="offset points", va="top")
         # Near the best margin the cost rises steeply.
         if 0 < 10 * axes.dataLim.ymin < axes.dataLim.ymax:
             axes.set_yscale("log")

@@ -123,6 +123,8 @@ def _comparisons(runs: Sequence[RunAnalysis]) -> Iterator[PageFigure]:
     if not runs:
         return
     caption = "Each point is an iteration, and the circle marks the controller that was kept."
+    if any(run.summary.frontier for run in runs):
+        caption += " On a frontier each point is a controller with a result folder of its own."
     caption += " Further right is more robust; further down is cheaper."
     if any(run.reference for run in runs):
         caption += (

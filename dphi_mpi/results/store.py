@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
@@ -18,12 +19,13 @@ from dphi_mpi.problem.proof import Proof
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.formats import typed
+from dphi_mpi.results.frontier import as_result
 from dphi_mpi.results.store_bundle import Bundle
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
 from dphi_mpi.results.store_folder import CHECKPOINT, SUMMARY, claim
 from dphi_mpi.results.store_plant import StoredPlant, write_plant
 from dphi_mpi.results.store_proof import read_proof, write_proof
-from dphi_mpi.results.summary import Summary, read_summary
+from dphi_mpi.results.summary import FrontierPoint, Summary, read_summary
 
 
 class StoredResult:
@@ -67,6 +69,19 @@ class StoredResult:
         name = self.summary.proof_folder
         return None if name is None else read_proof(self.folder, name, part)
 
+    def frontier(self, part: LocalProblem) -> tuple[Design, ...]:
+        """Its share of each controller of the frontier, if the result has one."""
+        designs = []
+        for point in self.summary.frontier or ():
+            design = open_result(self.folder / point.folder).design(part) if point.folder else None
+            if design is None or (design.beta, design.cost) != (point.beta, point.cost):
+                raise InputError(
+                    f"{self.folder} is damaged: {point.folder} does not hold the controller that "
+                    "its frontier lists"
+                )
+            designs.append(design)
+        return tuple(designs)
+
 
 def open_result(folder: str | os.PathLike[str]) -> StoredResult:
     """Open a result folder. Raises InputError if it has no result, or a missing or short file."""
@@ -88,6 +103,7 @@ def save_result(
     comm: Communicator,
     overwrite: bool = False,
     proof: Proof | None = None,
+    frontier: Sequence[Design] = (),
 ) -> None:
     """Store a result that is held in memory. Collective."""
     with claim(Path(folder), comm) as claimed:
@@ -100,7 +116,24 @@ def save_result(
         summary = msgspec.structs.replace(
             summary, plant_folder=plant, design_folder=design_folder, proof_folder=proof_folder
         )
-        claimed.commit(summary, force=True)
+        claimed.commit(write_frontier(claimed.path, part, frontier, summary, comm), force=True)
+
+
+def write_frontier(
+    root: Path, part: LocalProblem, designs: Sequence[Design], summary: Summary, comm: Communicator
+) -> Summary:
+    """Store each point as a result in `root`, and return the summary that names them. Collective.
+
+    The folders are new ones, so that an earlier frontier stays whole until it is replaced.
+    """
+    if not designs:
+        return summary
+    name, points = comm.broadcast(f"frontier-{os.urandom(6).hex()}"), []
+    for number, design in enumerate(designs, 1):
+        own_part, own = as_result(part, summary, number, design)
+        save_result(root / name / str(number), own_part, design, own, comm)
+        points.append(FrontierPoint(float(design.beta), float(design.cost), f"{name}/{number}"))
+    return msgspec.structs.replace(summary, frontier=points)
 
 
 def read_share(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -24,6 +25,9 @@ CHECKPOINT = "checkpoint.json"
 ATTEMPT = "last-attempt.json"  # the summary of a run that got less far than the stored one
 CONFIG = "config.resolved.yaml"
 FINISHED = (Status.SOLVED, Status.TARGET_MISSED, Status.INFEASIBLE)
+_FRONTIER = re.compile(
+    r"^frontier-[0-9a-f]{12}$"
+)  # holds the result folders of a frontier's points
 
 
 class Checkpoint(msgspec.Struct, frozen=True):
@@ -123,7 +127,7 @@ class Folder:
             return  # what a damaged record names may still be wanted, as may another run's bundles
         for entry in entries:
             wanted = entry.name in self.in_use or entry.name in records
-            if NAME.match(entry.name) and not wanted:
+            if (NAME.match(entry.name) or _FRONTIER.match(entry.name)) and not wanted:
                 shutil.rmtree(entry, ignore_errors=True)
 
 

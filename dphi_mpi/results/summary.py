@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Annotated, Any, TypedDict, cast
 
 import msgspec
 
@@ -13,6 +13,8 @@ from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import Status
 from dphi_mpi.results.formats import Record, read_record, stored_settings, typed
 from dphi_mpi.results.store_bundle import Name, encode
+
+PointFolder = Annotated[str, msgspec.Meta(pattern=r"^frontier-[0-9a-f]{12}/[0-9]+$")]
 
 
 class HistoryRow(msgspec.Struct, frozen=True):
@@ -35,6 +37,14 @@ class StoredMode(msgspec.Struct, frozen=True):
         """The record of a mode."""
         value, *vector = ((each.real, each.imag) for each in (mode.eigenvalue, *mode.vector))
         return cls(value, mode.unseen, list(mode.states), vector)
+
+
+class FrontierPoint(msgspec.Struct, frozen=True):
+    """One controller of a frontier."""
+
+    beta: float
+    cost: float
+    folder: PointFolder | None  # a result folder inside the frontier's; None while only in memory
 
 
 class RankUsage(TypedDict):
@@ -73,6 +83,7 @@ class Summary(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     cost_range: tuple[float, float] | None = None
     central_cost: float | None  # the H2 cost with no locality and no horizon, for a small plant
     cost_note: str | None = None  # why the cost is far above that, if it is
+    frontier: list[FrontierPoint] | None = None  # of that method, the nominal controller first
     hops: int
     horizon: int
     iterations: int

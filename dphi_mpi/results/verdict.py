@@ -50,6 +50,17 @@ def verdict(summary: Summary) -> list[str]:
             f"The cost is {summary.cost / central:,.2f} times that of the "
             f"{central_name(settings)}, {central:.7g}, which has no limit on hops, horizon or β."
         )
+    if (slack := settings.algorithm.cost_slack) and summary.history:
+        sentences.append(
+            f"cost_slack allows {100 * slack:g}% more than the nominal cost, which is "
+            f"{summary.history[0].cost or 0:.7g}."
+        )
+    if points := summary.frontier:
+        sentences.append(
+            f"The frontier has {len(points)} controller{'s' * (len(points) > 1)}, and this has "
+            f"the least β. The nominal one has a β of {rounded_up(points[0].beta, 6)}, at a cost "
+            f"of {points[0].cost:.7g}."
+        )
     if summary.cost_note:
         sentences.append(summary.cost_note)
     if (size := settings.uncertainty.size) is not None:
