@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from dphi_mpi.api.job import neighbours_watched
 from dphi_mpi.api.share import Share
-from dphi_mpi.containment.taps import whole_matrix, whole_taps
-from dphi_mpi.control.realisation import REALISATIONS, agent
-from dphi_mpi.control.state_space import observer_based, state_space
+from dphi_mpi.control.realisation import agent
+from dphi_mpi.control.state_space import controller_state_space
 from dphi_mpi.control.trajectory import gathered
 from dphi_mpi.export.python_control import to_control
 from dphi_mpi.network.communicator import Communicator
@@ -73,11 +71,8 @@ class Controller(Share):
 
     def state_space(self) -> tuple[Sparse, Sparse, Sparse, Sparse]:
         """Sparse (A, B, C, D) such that ξ⁺ = A ξ + B y and u = C ξ + D y, from ξ = 0."""
-        part, comm = self._part, self._joined("Controller.state_space")
-        taps = partial(whole_taps, part, self._design, comm)
-        if part.problem.settings.has_observer:
-            return observer_based(partial(whole_matrix, part, comm), taps)
-        return state_space(REALISATIONS[part.problem.settings.feedback], taps)
+        comm = self._joined("Controller.state_space")
+        return controller_state_space(self._part, self._design, comm)
 
     def to_control(self, dt: float | bool = True) -> Any:
         """The controller as a discrete python-control system from y to u.

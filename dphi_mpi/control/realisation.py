@@ -1,19 +1,15 @@
-"""The internally stable realisation of a design, for each kind of feedback.
+"""The internally stable realisation of a design, as equations for each kind of feedback.
 
-All three have the same structure of four FIR filters, from the measurement y to the input u, with
-an internal signal s of the size of the state:
+`REALISATIONS` is the one description of the controllers. The running controller (`Agent`), its
+state-space form and the C export are all derived from it.
 
-    s(t) = (y_to_s y)(t) − (prediction s)(t − 1)
-    u(t) = (s_to_u s)(t) + (y_to_u y)(t)
-
-The prediction is always Φxw from tap 2 on. Under state feedback it is the state that past
+Each controller has an internal signal s of the size of the state, from which it subtracts the
+prediction Σₚ Φxw(p) s(t + 1 − p), p ≥ 2. Under state feedback that is the state that past
 disturbances explain, so s is the estimate of the latest disturbance.
 
-Nothing is inverted and no copy of the plant runs inside. So under exact containment a signal
+Nothing is inverted, and under exact containment no copy of the plant runs inside. So a signal
 injected anywhere in the loop dies out in finite time, however unstable the plant is. Under
 approximate containment it comes back through the leak, and the design's proof shows that it decays.
-
-Output feedback with approximate containment is two of these controllers: see `ObserverAgent`.
 """
 
 from __future__ import annotations
@@ -22,59 +18,118 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dphi_mpi.containment.taps import Entries, block_taps, signal_kinds
+from dphi_mpi.containment.taps import block_taps
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.settings import OBSERVER
+from dphi_mpi.problem.model import SHAPES
+from dphi_mpi.problem.settings import OBSERVER, Settings
 
 
-class BlockFilter(NamedTuple):
-    """A block of Φ as a filter: lag k is `sign` times tap `first` + k."""
+class Term(NamedTuple):
+    """sign · Σₖ G(first + k) source(t − delay − k), where G(p) is tap p of the operator.
 
-    block: str
-    first: int
+    The operator is a block of Φ, or else has only a tap 0: the plant's "A", "B" or "C", or None
+    for the identity.
+    """
+
+    source: str
+    operator: str | None = None
+    first: int = 0
+    delay: int = 0  # 0 or 1
     sign: float = 1.0
 
-    @property
-    def kinds(self) -> str:
-        """The index sets of the filter's output and input, such as "ux" for Φuw."""
-        return "".join(signal_kinds(self.block))
 
-    def apply_to(self, block: Entries) -> Entries:
-        """The filter's entries, given those of its block with taps 0 to T."""
-        taps = block.taps[:, self.first :]
-        return block._replace(taps=taps if self.sign == 1 else self.sign * taps)
+class Equation(NamedTuple):
+    """A signal at step t as a sum of terms. `kind` is its index set: "x", "u" or "v"."""
+
+    signal: str
+    kind: str
+    meaning: str
+    terms: tuple[Term, ...]
+
+    @property
+    def recursive(self) -> bool:
+        """Whether the signal feeds itself through a block of Φ, as s does."""
+        return any(t.source == self.signal and t.operator not in SHAPES for t in self.terms)
 
 
 class Realisation(NamedTuple):
-    """Which block of Φ each of the four filters is.
+    """A controller from the signal "y" to the signal "u". `measured` is the index set of y.
 
-    A missing `y_to_s` or `s_to_u` is the identity, and a missing `y_to_u` is zero.
+    The equations are evaluated in order: a term without a delay reads y or an earlier signal.
     """
 
-    measured: str  # the index set of y
-    actuated: str  # the index set of u
-    y_to_s: BlockFilter | None
-    s_to_u: BlockFilter | None
-    y_to_u: BlockFilter | None = None
-    prediction: BlockFilter = BlockFilter("xw", 2)
+    measured: str
+    equations: tuple[Equation, ...]
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """The index set of each signal, y first."""
+        return {"y": self.measured} | {each.signal: each.kind for each in self.equations}
+
+    @property
+    def actuated(self) -> str:
+        """The index set of u."""
+        return self.kinds["u"]
+
+
+def _internal(drive: Term, signal: str = "s", prefix: str = "") -> Equation:
+    """The equation of an internal signal: what drives it, less the prediction."""
+    meaning = "the observer's correction" if prefix else "the controller's internal signal"
+    return Equation(signal, "x", meaning, (drive, Term(signal, prefix + "xw", 2, 1, -1.0)))
+
+
+def _input(kind: str, *terms: Term) -> Equation:
+    return Equation("u", kind, "the input to the plant", terms)
 
 
 REALISATIONS = {
-    "state": Realisation("x", "u", y_to_s=None, s_to_u=BlockFilter("uw", 1)),
-    "full-control": Realisation("v", "x", y_to_s=BlockFilter("xv", 1), s_to_u=None),
-    # K = Φuv − Φuw Φxw⁻¹ Φxv. Tap 0 of uw is zero: only uv acts within the step.
+    "state": Realisation("x", (_internal(Term("y")), _input("u", Term("s", "uw", 1)))),
+    "full-control": Realisation("v", (_internal(Term("y", "xv", 1)), _input("x", Term("s")))),
+    # K = Φuv − Φuw Φxw⁻¹ Φxv. Only uv has a tap 0, and so acts within the step.
     "output": Realisation(
-        "v", "u", BlockFilter("xv", 1), BlockFilter("uw", 0, -1.0), y_to_u=BlockFilter("uv", 0)
+        "v",
+        (
+            _internal(Term("y", "xv", 1)),
+            _input("u", Term("s", "uw", 1, delay=1, sign=-1.0), Term("y", "uv")),
+        ),
+    ),
+    # Output feedback with approximate containment: u = K x̂ and x̂⁺ = A x̂ + B u − L (y − C x̂).
+    # K is the state feedback with the taps Φ, and L the full control with the observer's taps.
+    # The error x − x̂ obeys the full-control loop whatever u is, so L stabilises the plant's copy.
+    "observer": Realisation(
+        "v",
+        (
+            Equation(
+                "estimate",
+                "x",
+                "the observer's estimate of the state",
+                (
+                    Term("estimate", "A", delay=1),
+                    Term("u", "B", delay=1),
+                    Term("correction", delay=1, sign=-1.0),
+                ),
+            ),
+            _internal(Term("estimate")),
+            _input("u", Term("s", "uw", 1)),
+            Equation(
+                "innovation",
+                "v",
+                "the measurement less its estimate",
+                (Term("y"), Term("estimate", "C", sign=-1.0)),
+            ),
+            _internal(Term("innovation", OBSERVER + "xv", 1), "correction", OBSERVER),
+        ),
     ),
 }
-# The correction of an observer: the full-control realisation, on the observer's own taps.
-CORRECTION = Realisation(
-    "v", "x", BlockFilter(OBSERVER + "xv", 1), None, prediction=BlockFilter(OBSERVER + "xw", 2)
-)
+
+
+def realisation_of(settings: Settings) -> Realisation:
+    """The realisation of a design that was made with these settings."""
+    return REALISATIONS["observer" if settings.has_observer else settings.feedback]
 
 
 class Agent:
@@ -87,69 +142,41 @@ class Agent:
         self, part: LocalProblem, design: Design, comm: Communicator, realisation: Realisation
     ) -> None:
         self.measured, self.actuated = realisation.measured, realisation.actuated
-        self._filters: list[Filter] = []
-
-        def built(block_filter: BlockFilter) -> Filter:
-            entries = block_filter.apply_to(block_taps(part, design, block_filter.block))
-            self._filters.append(Filter(part, comm, block_filter.kinds, entries))
-            return self._filters[-1]
-
-        self._prediction = built(realisation.prediction)
-        self._y_to_s = built(realisation.y_to_s) if realisation.y_to_s else None
-        self._s_to_u = built(realisation.s_to_u) if realisation.s_to_u else None
-        self._y_to_u = built(realisation.y_to_u) if realisation.y_to_u else None
-        self._predicted = np.zeros(len(part.owned("x")))
+        self._equations, kinds = realisation.equations, realisation.kinds
+        self._filters: dict[Term, Filter] = {}
+        for equation in self._equations:
+            for term in equation.terms:
+                if term.operator in SHAPES:
+                    self._filters[term] = Filter.of_matrix(part, comm, term.operator)
+                elif term.operator is not None:
+                    entries = block_taps(part, design, term.operator)
+                    entries = entries._replace(taps=entries.taps[:, term.first :])
+                    shape = equation.kind + kinds[term.source]
+                    self._filters[term] = Filter(part, comm, shape, entries)
+        self._last = {signal: np.zeros(len(part.owned(kind))) for signal, kind in kinds.items()}
 
     def step(self, measured: Floats, fault: Floats | float = 0.0) -> Floats:
-        """This rank's u(t), from its y(t). `fault` is added to s(t), to test internal stability."""
-        internal = (self._y_to_s(measured) if self._y_to_s else measured) - self._predicted + fault
-        self._predicted = self._prediction(internal)
-        action = self._s_to_u(internal) if self._s_to_u else internal
-        return action + self._y_to_u(measured) if self._y_to_u else action
+        """This rank's u(t), from its y(t).
+
+        `fault` is added to every internal signal, to test internal stability.
+        """
+        now = {"y": measured.copy()}
+        for equation in self._equations:
+            total = np.zeros(len(self._last[equation.signal]))
+            for term in equation.terms:
+                source = (self._last if term.delay else now)[term.source]
+                total += term.sign * (self._filters[term](source) if term.operator else source)
+            now[equation.signal] = total + fault if equation.recursive else total
+        self._last = now
+        return now["u"].copy()
 
     def reset(self) -> None:
         """Set every past signal to zero."""
-        self._predicted[:] = 0
-        for each in self._filters:
+        self._last = {signal: np.zeros(len(values)) for signal, values in self._last.items()}
+        for each in self._filters.values():
             each.reset()
 
 
-class ObserverAgent:
-    """The `Agent` of output feedback with approximate containment: state feedback on an estimate.
-
-        u = K x̂,      x̂⁺ = A x̂ + B u − L (y − C x̂)
-
-    K is the state-feedback controller with the taps Φ, and L the full-control one with the
-    observer's taps Ψ. The error x − x̂ obeys the full-control loop, whatever u is, so the copy of
-    the plant is stabilised by L. The estimate is a prediction: u(t) depends on y up to t − 1.
-    """
-
-    measured, actuated = "v", "u"
-
-    def __init__(self, part: LocalProblem, design: Design, comm: Communicator) -> None:
-        self._feedback = Agent(part, design, comm, REALISATIONS["state"])
-        self._correction = Agent(part, design, comm, CORRECTION)
-        self._a, self._b, self._c = (Filter.of_matrix(part, comm, name) for name in "ABC")
-        self._estimate = np.zeros(len(part.owned("x")))
-
-    def step(self, measured: Floats, fault: Floats | float = 0.0) -> Floats:
-        """This rank's u(t), from its y(t). `fault` is added to the s(t) of both K and L."""
-        estimate = self._estimate
-        action = self._feedback.step(estimate, fault)
-        correction = self._correction.step(measured - self._c(estimate), fault)
-        self._estimate = self._a(estimate) + self._b(action) - correction
-        return action
-
-    def reset(self) -> None:
-        """Set the estimate and every past signal to zero."""
-        self._estimate = np.zeros_like(self._estimate)
-        self._feedback.reset()
-        self._correction.reset()
-
-
-def agent(part: LocalProblem, design: Design, comm: Communicator) -> Agent | ObserverAgent:
+def agent(part: LocalProblem, design: Design, comm: Communicator) -> Agent:
     """This rank's part of a design's controller, at rest. Collective."""
-    settings = part.problem.settings
-    if settings.has_observer:
-        return ObserverAgent(part, design, comm)
-    return Agent(part, design, comm, REALISATIONS[settings.feedback])
+    return Agent(part, design, comm, realisation_of(part.problem.settings))

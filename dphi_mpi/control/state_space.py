@@ -3,96 +3,76 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import scipy.sparse as sp
 
-from dphi_mpi.control.realisation import CORRECTION, REALISATIONS, BlockFilter, Realisation
+from dphi_mpi.containment.taps import whole_matrix, whole_taps
+from dphi_mpi.control.realisation import Realisation, realisation_of
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Sparse, identity, sparse
+from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.model import SHAPES
+
+StateSpace: TypeAlias = tuple[Sparse, Sparse, Sparse, Sparse]
+
+
+def controller_state_space(part: LocalProblem, design: Design, comm: Communicator) -> StateSpace:
+    """A, B, C and D of a design's whole controller, from y to u. Collective."""
+
+    def taps(operator: str) -> list[Sparse]:
+        if operator in SHAPES:
+            return [whole_matrix(part, comm, operator)]
+        return whole_taps(part, design, comm, operator)
+
+    return state_space(realisation_of(part.problem.settings), part.sizes, taps)
 
 
 def state_space(
-    realisation: Realisation, taps: Callable[[str], list[Sparse]]
-) -> tuple[Sparse, Sparse, Sparse, Sparse]:
-    """A, B, C and D of the controller from y to u. `taps` gives a block's taps 0 to T.
+    realisation: Realisation, sizes: dict[str, int], taps: Callable[[str], list[Sparse]]
+) -> StateSpace:
+    """A, B, C and D of a realisation. `taps` gives an operator's taps, from tap 0.
 
-    The controller's state is the past of the internal signal s and then the past of y, each with
-    the newest first. realisation.py defines s.
+    `sizes` has the size of each index set. The controller's state ξ is the past of each equation's
+    signal in turn and then the past of y, each with the newest first, as far back as it is read.
     """
-    response = taps(realisation.prediction.block)
-    states = response[0].shape[0]
+    width = {signal: sizes[kind] for signal, kind in realisation.kinds.items()}
+    depth = dict.fromkeys([*(each.signal for each in realisation.equations), "y"], 0)
+    lags = {}  # of each term: its matrices, from the lag `delay` on
+    for term in (term for equation in realisation.equations for term in equation.terms):
+        found = taps(term.operator) if term.operator else [identity(width[term.source])]
+        lags[term] = found[term.first :]
+        depth[term.source] = max(depth[term.source], term.delay + len(lags[term]) - 1)
+    start, order = {}, 0
+    for signal, steps in depth.items():
+        start[signal], order = order, order + steps * width[signal]
 
-    def lags(block_filter: BlockFilter | None) -> list[Sparse]:
-        if block_filter is None:
-            return [identity(states)]
-        return [block_filter.sign * tap for tap in taps(block_filter.block)[block_filter.first :]]
+    # Each signal is written as a matrix that multiplies the vector (ξ, y).
+    def picked(rows: int, first: int) -> Sparse:
+        return sp.eye_array(rows, order + width["y"], k=first, format="csr")
 
-    y_to_s, s_to_u, prediction = (
-        lags(realisation.y_to_s),
-        lags(realisation.s_to_u),
-        lags(realisation.prediction),
-    )
-    inputs, measurements = s_to_u[0].shape[0], y_to_s[0].shape[1]
-    y_to_u = (
-        lags(realisation.y_to_u) if realisation.y_to_u else [sp.csr_array((inputs, measurements))]
-    )
-    internal_size = states * max(len(prediction), len(s_to_u) - 1)
-    measured_size = measurements * (max(len(y_to_s), len(y_to_u)) - 1)
+    now = {"y": picked(width["y"], order)}
 
-    internal = sp.hstack(
-        [
-            -_side_by_side(prediction, states, internal_size),
-            _side_by_side(y_to_s[1:], states, measured_size),
-        ]
-    )
-    past = sp.hstack(
-        [
-            _side_by_side(s_to_u[1:], inputs, internal_size),
-            _side_by_side(y_to_u[1:], inputs, measured_size),
-        ]
-    )
-    shift = sp.block_diag([_delay(internal_size, states), _delay(measured_size, measurements)])
-    size = internal_size + measured_size
-    newest_internal = _insertion(states, 0, internal_size, size)
-    newest_measured = _insertion(measurements, internal_size, measured_size, size)
+    def history(signal: str, first: int, count: int) -> Sparse:
+        """The signal at the lags `first` to `first` + `count` − 1, one above the other."""
+        present = [] if first else [now[signal]]
+        skipped = max(first - 1, 0) * width[signal]
+        past = picked((count - len(present)) * width[signal], start[signal] + skipped)
+        return sp.vstack([*present, past], format="csr")
+
+    for equation in realisation.equations:
+        total = sp.csr_array((width[equation.signal], order + width["y"]))
+        for term in equation.terms:
+            if lags[term]:
+                wide = sp.hstack(lags[term], format="csr")
+                total += term.sign * wide @ history(term.source, term.delay, len(lags[term]))
+        now[equation.signal] = total
+    kept = [history(signal, 0, steps) for signal, steps in depth.items() if steps]
+    following, u = sp.vstack([picked(0, 0), *kept], format="csr"), now["u"]
     return (
-        sparse(shift + newest_internal @ internal),
-        sparse(newest_internal @ y_to_s[0] + newest_measured),
-        sparse(s_to_u[0] @ internal + past),
-        sparse(s_to_u[0] @ y_to_s[0] + y_to_u[0]),
+        sparse(following[:, :order]),
+        sparse(following[:, order:]),
+        sparse(u[:, :order]),
+        sparse(u[:, order:]),
     )
-
-
-def observer_based(
-    matrix: Callable[[str], Sparse], taps: Callable[[str], list[Sparse]]
-) -> tuple[Sparse, Sparse, Sparse, Sparse]:
-    """A, B, C and D of an `ObserverAgent`'s controller. `matrix` gives the plant's A, B or C.
-
-    Its state is the estimate x̂, then the state of the feedback K, then that of the correction L.
-    """
-    a, b, c = map(matrix, "ABC")
-    ka, kb, kc, kd = state_space(REALISATIONS["state"], taps)
-    la, lb, lc, ld = state_space(CORRECTION, taps)
-    inputs, measurements = b.shape[1], c.shape[0]
-    loop = [[a + b @ kd + ld @ c, b @ kc, -lc], [kb, ka, None], [-lb @ c, None, la]]
-    return (
-        sparse(sp.block_array(loop)),
-        sparse(sp.vstack([-ld, sp.csr_array((ka.shape[0], measurements)), lb])),
-        sparse(sp.hstack([kd, kc, sp.csr_array((inputs, la.shape[0]))])),
-        sp.csr_array((inputs, measurements)),
-    )
-
-
-def _side_by_side(blocks: list[Sparse], height: int, width: int) -> Sparse:
-    """The blocks side by side, padded with zeros to `width` columns."""
-    filler = sp.csr_array((height, width - sum(block.shape[1] for block in blocks)))
-    return sparse(sp.hstack([*blocks, filler]))
-
-
-def _delay(size: int, width: int) -> Sparse:
-    """The shift that moves each signal of `width` entries one place down a stack of `size`."""
-    return sp.eye_array(size, k=-width) if size > width else sp.csr_array((size, size))
-
-
-def _insertion(width: int, start: int, room: int, size: int) -> Sparse:
-    """The matrix that writes a signal at row `start` of the state; zero if `room` is 0."""
-    return sp.eye_array(size, width, k=-start) if room else sp.csr_array((size, width))

@@ -23,7 +23,8 @@ def plant_of(loop):
 
 def matrices_of(loop):
     realisation = REALISATIONS[loop.problem.settings.feedback]
-    found = state_space(realisation, lambda block: [sparse(tap) for tap in loop.block(block)])
+    sizes = {kind: len(nodes) for kind, nodes in loop.problem.node_of.items()}
+    found = state_space(realisation, sizes, lambda block: list(map(sparse, loop.block(block))))
     return [matrix.toarray() for matrix in found]
 
 
