@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -33,11 +34,13 @@ if TYPE_CHECKING:
 
 Weight: TypeAlias = float | Matrix | Mapping[str, Any]
 
+_AS_PLANT = "(given as a Plant; its channels are stored with the plant)"  # in place of a file
+
 # The keywords that have the name of a config key, by the section of that key.
 SECTIONS = {
     "locality": ("hops", "speed", "delay", "containment"),
     "performance": ("norm",),
-    "uncertainty": ("criterion", "blocks", "channels", "size"),
+    "uncertainty": ("criterion", "blocks", "channels", "size", "models"),
     "algorithm": (
         *("method", "beta_step", "beta_max", "cost_max", "beta_weight"),
         *("d_step", "seed", "max_iterations", "cost_slack", "points"),
@@ -68,6 +71,7 @@ def synthesize(
     Ev: Weight = 0,
     blocks: Literal["node"] | None = None,
     channels: Channels = "states",
+    models: Sequence[Plant] | None = None,
     size: float | None = None,
     method: Method = "minimize",
     beta_step: float = 0.05,
@@ -106,6 +110,10 @@ def synthesize(
         Hx, Hu, Ew, Ev: Δ reads z = Hx x + Hu u, and its output q enters as w = Ew q, v = Ev q.
             Each of these eight is a number, a vector (a diagonal) or a matrix. A number s
             stands for s I, but for Hu it is s B and for Ev it is s C.
+        channels: "inputs", "sensors" or "lines" sets H and E, so that Δ is the relative error of
+            each actuator, sensor or power line.
+        models: other `Plant`s of the same system, which set H and E. With β ≤ 1 the loop is stable
+            on each, on any mixture, and while switching among them.
         limits: the config's `limits` section, as a mapping.
         extension: with `backend="cvxpy"`, a function that is called once with each `Column`,
             and returns cvxpy constraints and costs to add to that column's problem.
@@ -148,9 +156,25 @@ def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:
     arrays = {name: keywords[name] for name in ARRAY_KEYS if _is_array(keywords[name])}
     for name, (section, key) in ARRAY_KEYS.items():
         tree[section][key] = None if name in arrays else keywords[name]
+    if (models := keywords["models"]) is not None:
+        _check_models(models)
+        tree["uncertainty"]["models"] = [_AS_PLANT] * len(models)
     settings = parse_settings(tree)
     _check_extension(keywords["extension"], settings)
-    return plant._specification(settings, arrays)
+    for number, model in enumerate(models or (), 1):
+        if model._state_feedback_only and settings.feedback != "state":
+            raise InputError(f"models: model {number}: {model._state_feedback_only}")
+    in_memory_models = tuple(model._dynamics for model in models or ())
+    return replace(plant._specification(settings, arrays), models=in_memory_models)
+
+
+def _check_models(models: object) -> None:
+    listed = isinstance(models, Sequence) and all(isinstance(each, Plant) for each in models)
+    if not (listed and models):
+        raise InputError(
+            "models: expected a list of one or more Plants, as in [Plant(A, B)] or"
+            " [Plant.from_file(path)]"
+        )
 
 
 def _is_array(value: object) -> bool:

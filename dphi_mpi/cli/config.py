@@ -78,7 +78,7 @@ def resolve(tree: Tree, folder: Path) -> Tree:
     document = parse({key: tree[key] for key in tree if key != "sweep"}, _Document)
     resolved = {"plant": None} | msgspec.to_builtins(document)
     for keys, holder in path_holders(resolved):
-        with located(".".join(keys)):
+        with located(".".join(key for key in keys if isinstance(key, str))):
             holder[keys[-1]] = str(_existing(holder[keys[-1]], folder))
     return resolved
 
@@ -122,8 +122,17 @@ def typed_value(key: str, text: str, folder: Path) -> Any:
     return tree
 
 
-def path_holders(tree: Tree) -> Iterator[tuple[tuple[str, ...], Tree]]:
-    """The key of each path in a config, and the mapping that holds it."""
+def path_holders(tree: Tree) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """The key of each path in a config, and the mapping or list that holds it.
+
+    The last part of the key is the path's place in its holder.
+    """
+    uncertainty = tree.get("uncertainty")
+    if isinstance(uncertainty, dict) and isinstance(uncertainty.get("models"), list | tuple):
+        models = uncertainty["models"] = list(uncertainty["models"])
+        for place, name in enumerate(models):
+            if isinstance(name, str):
+                yield ("uncertainty", "models", place), models
     for keys in _PATH_KEYS:
         holder: Any = tree
         for key in keys[:-1]:
@@ -133,7 +142,14 @@ def path_holders(tree: Tree) -> Iterator[tuple[tuple[str, ...], Tree]]:
 
 
 def _expand_short_forms(tree: Tree) -> None:
-    """Turn `file: x.npz` into `file: {path: x.npz}`, in place, for each kind of plant file."""
+    """Turn `file: x.npz` into `file: {path: x.npz}`, in place, for each kind of plant file.
+
+    Likewise `models: x.npz` becomes `models: [x.npz]`.
+    """
+    uncertainty = tree.get("uncertainty")
+    model = uncertainty.get("models") if isinstance(uncertainty, dict) else None
+    if isinstance(model, str) and model.strip().lower() != "none":
+        tree["uncertainty"]["models"] = [model]
     plant = tree.get("plant")
     for _, kind, key in _PLANT_PATH_KEYS:
         if isinstance(plant, dict) and isinstance(plant.get(kind), str):

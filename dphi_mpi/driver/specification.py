@@ -10,7 +10,8 @@ from typing import Any
 
 import msgspec
 
-from dphi_mpi.plants.sources import PlantChoice, read_matrices
+from dphi_mpi.plants.sources import PlantChoice, read_matrices, read_models
+from dphi_mpi.problem.channels.models import with_models
 from dphi_mpi.problem.checks import check_settings, checked_problem, parse_settings
 from dphi_mpi.problem.limits import Estimate, check_size
 from dphi_mpi.problem.model import Dynamics, Source
@@ -32,6 +33,7 @@ class Specification:
         arrays: the weights, factors and graph that were given as arrays, keyed as ARRAY_KEYS.
         state_feedback_only: why the other kinds of feedback cannot use `dynamics`, if they cannot.
         config_file: the file that this came from, which error messages name.
+        models: those of `uncertainty.models`, if they are in memory already.
     """
 
     settings: Settings
@@ -40,6 +42,7 @@ class Specification:
     arrays: Mapping[str, Any] = field(default_factory=dict)
     state_feedback_only: str | None = None
     config_file: Path | None = None
+    models: tuple[Dynamics, ...] = ()
 
     @property
     def measured(self) -> bool:
@@ -139,7 +142,10 @@ def _read_and_check(
                 return generated, None
             dynamics = dynamics or kind.read(settings.limits, specification.measured)
     assert dynamics is not None
-    problem = checked_problem(dynamics, settings, matrices)
+    plant = dynamics
+    if settings.uncertainty.models:
+        plant = with_models(plant, specification.models or read_models(kind, settings), settings)
+    problem = checked_problem(plant, settings, matrices)
     if specification.arrays:
         problem = replace(problem, settings=specification.recorded_settings())
     return problem, dynamics

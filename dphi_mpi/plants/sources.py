@@ -73,7 +73,7 @@ class TiledRing(_AnyRing, frozen=True):
         return tiled_ring(self.nodes, self.jitter, self.seed)
 
     def generated(self, settings: Settings) -> GeneratedRing | None:
-        if settings.uncertainty.channels != "states":  # a generated ring has a channel per state
+        if settings.uncertainty.kind.factors:  # a generated ring has a channel per state
             return None
         return generated_ring(settings, self.nodes, self.jitter, self.seed)
 
@@ -159,6 +159,21 @@ def plant_path_keys() -> dict[str, str]:
     """For each kind of plant that is read from a file, the key that names the file."""
     kinds = {each.name: get_args(each.type)[0] for each in msgspec.structs.fields(PlantChoice)}
     return {name: kind.path_key for name, kind in kinds.items() if kind.path_key}
+
+
+def read_models(kind: PlantKind | None, settings: Settings) -> list[Dynamics]:
+    """The files of `uncertainty.models`, each read with the keys of the plant's own file.
+
+    Beside a plant that has no file, such as a ring, they hold discrete-time matrices.
+    """
+    like = kind if kind is not None and kind.path_key else PlantFile("")
+    with located("uncertainty.models"):
+        return [
+            msgspec.structs.replace(like, **{str(like.path_key): path}).read(
+                settings.limits, measured=settings.feedback != "state"
+            )
+            for path in settings.uncertainty.models or ()
+        ]
 
 
 def read_matrices(settings: Settings) -> dict[str, Any]:

@@ -99,10 +99,11 @@ def checked_problem(
         name: _weight(matrix, titles[name], name, sizes, spacing[name])
         for name, matrix in matrices.items()
     }
-    _check_channels(plant, settings, factors)
+    _check_channels(settings, factors)
     factors = _fitted_factors(factors, titles, settings, sizes)
     problem = Problem.build(plant, settings, weights | factors, graph)
-    notes = check_coupling(problem, list(given))
+    from_models = FACTORS.values() if plant.models else ()
+    notes = check_coupling(problem, [*given, *from_models])
     # This factorises each weight, so it comes after the check on how much they couple.
     weights = {n: semidefinite_weight(weights[n], titles[n], spacing[n]) for n in weights}
     return replace(problem, matrices=problem.matrices | weights, notes=problem.notes + notes)
@@ -143,9 +144,8 @@ def _weight(matrix: Sparse, title: str, name: str, sizes: dict[str, int], spacin
     return symmetric_weight(matrix, title, spacing)
 
 
-def _check_channels(plant: Dynamics, settings: Settings, factors: dict[str, Sparse]) -> None:
-    if (own_factors := settings.uncertainty.kind.factors) is not None:
-        own_factors(plant)  # refuses a plant that has no such channels
+def _check_channels(settings: Settings, factors: dict[str, Sparse]) -> None:
+    if settings.uncertainty.kind.factors is not None:
         for name in factors:
             raise InputError(factor_conflict(settings, MATRIX_KEYS[name][1]))
     if (absent := absent_factor(settings)) and absent[0] in factors and factors[absent[0]].nnz:

@@ -42,8 +42,9 @@ def absent_factor(settings: Settings) -> tuple[str, str] | None:
 
 def factor_conflict(settings: Settings, key: str) -> str:
     """The message for an H or E that is given, though the kind of channel sets them."""
-    kind = settings.uncertainty.channels
-    return f"uncertainty.{key}: channels: {kind} sets H and E itself; remove this key"
+    uncertainty = settings.uncertainty
+    kind = "uncertainty.models" if uncertainty.models else f"channels: {uncertainty.channels}"
+    return f"uncertainty.{key}: {kind} sets H and E itself; remove this key"
 
 
 def _method_conflicts(settings: Settings) -> Iterator[str]:

@@ -187,6 +187,8 @@ def check_coupling(problem: Problem, names: list[str]) -> tuple[str, ...]:
     notes, limit = [], problem.settings.limits.coupled
     for name in names:
         matrix, key = problem.matrices[name], ".".join(MATRIX_KEYS[name])
+        if problem.settings.uncertainty.models and name in FACTORS.values():
+            key = "uncertainty.models"
         if is_diagonal(matrix) or matrix.nnz == 0:
             continue
         if name in rooted_weights(problem):

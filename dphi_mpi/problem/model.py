@@ -16,9 +16,11 @@ from dphi_mpi.problem.arrays import (
     Sparse,
     entry_rows,
     identity,
+    is_diagonal,
     largest_column,
     sparse,
 )
+from dphi_mpi.problem.channels.advisories import advisories
 from dphi_mpi.problem.settings import SIGNAL_KEYS, Settings
 
 # Each matrix's row and column index set: x states, u inputs, v measurements, z channels of Δ.
@@ -44,6 +46,8 @@ class Dynamics:
     notes: tuple[str, ...] = ()  # what a user should know, such as a discretisation error
     continuous: tuple[Sparse, Sparse] | None = None  # before a hold: the A and B that hops count on
     truncation: float = 0.0  # as in `Problem`
+    continuous_b: Sparse | None = None  # B before it was discretised, if it was
+    models: tuple[Dynamics, ...] = ()  # those of `uncertainty.models`, checked to fit this plant
 
 
 @dataclass(frozen=True)
@@ -87,10 +91,11 @@ class Problem:
                 unit = identity(len(node_of[SHAPES[name][0]]))
                 matrices[name] = sparse(getattr(settings.performance, key) * unit)
         if (own_factors := settings.uncertainty.kind.factors) is not None:
-            matrices |= own_factors(plant)
+            matrices |= own_factors(plant, settings)
+        notes = plant.notes + advisories(plant, settings.uncertainty, given or {})
         node_of["z"] = _complete_factors(matrices, node_of, settings)
         labels = np.arange(state_node.max() + 1) if plant.labels is None else plant.labels
-        problem = cls(settings, matrices, node_of, labels, plant.notes, plant.truncation)
+        problem = cls(settings, matrices, node_of, labels, notes, plant.truncation)
         if graph is not None:
             links = abs(graph) + abs(graph.T) + identity(len(labels))
             return replace(problem, links=sparse(links).astype(bool))
@@ -157,7 +162,9 @@ def _complete_factors(
             unit = {"u": matrices["B"], "v": matrices["C"]}.get(signal, identity(states))
             shape = tuple(sizes[kind] for kind in SHAPES[name])
             matrices[name] = sparse(number * unit if number else shape)
-    if channels == states and not set_by_kind:
+    on_states, on_others = ("Hx", "Hu") if settings.feedback == "full-control" else ("Ew", "Ev")
+    per_state = is_diagonal(matrices[on_states]) and not matrices[on_others].nnz
+    if channels == states and (per_state or not set_by_kind):
         return node_of["x"]
     reads = sparse(sp.hstack([matrices["Hx"], matrices["Hu"]]))
     return np.concatenate([node_of["x"], node_of["u"]])[largest_column(reads)]

@@ -69,6 +69,10 @@ def _read(value: Any, kind: Any, key: str, root: Any) -> Any:
             return _read_choice(value, [str(each) for each in kind.values], key)
         case schema.IntType() | schema.FloatType():
             return _read_number(value, kind, key)
+        case schema.VarTupleType():
+            if not isinstance(value, list | tuple) or not value:
+                raise InputError(f"{key}: expected a list such as [a, b], not {_shown(value)}")
+            return [_read(item, kind.item_type, key, root) for item in value]
     if not isinstance(value, str | os.PathLike) or value == "":
         raise InputError(f"{key}: expected text, not {_shown(value)}")
     return str(value)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, field
 
-from dphi_mpi.problem.channels import CHANNEL_KINDS, ChannelKind
+from dphi_mpi.problem.channels import CHANNEL_KINDS, ChannelKind, models
 from dphi_mpi.problem.method_table import METHODS, MethodEntry
 
 Positive: TypeAlias = Annotated[float, Meta(gt=0)]
@@ -92,11 +92,13 @@ class Uncertainty(Section, frozen=True):
     blocks: Literal["node"] | None = None
     channels: Channels = "states"
     size: Positive | None = None
+    models: tuple[str, ...] | None = None
+    """Files like the plant's, with other models of the same system."""
 
     @property
     def kind(self) -> ChannelKind:
-        """The entry of `channels` in the table of channel kinds."""
-        return CHANNEL_KINDS[self.channels]
+        """The kind of channel: that of `models` if there are any, and else of `channels`."""
+        return models.KIND if self.models else CHANNEL_KINDS[self.channels]
 
 
 class Algorithm(Section, frozen=True):

@@ -13,6 +13,9 @@ ACHIEVABILITY = 1e-8
 # Between a reported figure (β, cost, worst gain, lower bound) and the one recomputed from the taps.
 # A stated margin is (1 − AGREEMENT) / β, which also makes the theorem's strict bound inclusive.
 AGREEMENT = 1e-6
+# The channels of `uncertainty.models` are this much larger than the models need, so that the stated
+# margin covers the models whenever β meets a target of 1.
+MODEL_HEADROOM = 1 + 2 * AGREEMENT
 # How far a certificate's value ⟨λ, G⟩ may vary over the achievable responses. In exact arithmetic
 # it is constant; this is far enough below AGREEMENT not to show in the bound that it proves.
 STATIONARITY = 1e-9

@@ -165,9 +165,11 @@ def _differs(stored: Sparse, given: Sparse, allowance: float) -> bool:
 
 
 def _leaves(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """Each dotted key with its value. A matrix file counts as one value, whatever its path."""
+    """Each dotted key with its value. The paths of matrices and models do not count."""
     for key, value in tree.items():
-        if not isinstance(value, dict):
+        if prefix + key == "uncertainty.models" and value:
+            yield prefix + key, f"{len(value)} model{'s' * (len(value) > 1)}"
+        elif not isinstance(value, dict):
             yield prefix + key, value
         elif "file" in value:
             yield prefix + key, "a matrix"

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from dphi_mpi.problem.diagnosis import as_flags
 from dphi_mpi.problem.settings import Settings, Uncertainty
 from dphi_mpi.problem.status import Status
-from dphi_mpi.problem.tolerances import AGREEMENT
+from dphi_mpi.problem.tolerances import AGREEMENT, MODEL_HEADROOM
 from dphi_mpi.results.summary import Summary
 
 CRITERION_NAMES = {"nu": "ν", "l1": "L1", "linf": "L∞"}  # as they are shown to people
@@ -16,6 +17,7 @@ PREDICTOR = "predictor LQG"  # u(t) depends on y up to t − 1 only
 _CENTRAL_NAMES = {"state": "LQR", "full-control": "Kalman filter", "output": "LQG"}
 _NAMED_NODES = 8
 _LOOSE = 0.01  # a range that is wider than this share of its upper end gets a sentence of its own
+_COUNTS = dict(enumerate(["three", "four", "five", "six", "seven", "eight", "nine"], 3))
 _GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
 _COSTS = {"h2": "an H2", "l1": "an L1", "linf": "an L∞", "max": "a largest-entry"}
 _NO_OPTIMUM = (
@@ -96,6 +98,9 @@ def cover_in_words(cover: float) -> str:
 
 
 def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
+    if uncertainty.models:
+        share = MODEL_HEADROOM * (1 - AGREEMENT) / beta if beta else math.inf
+        return _on_models(len(uncertainty.models), share)
     if beta == 0:
         return "The loop is stable for any Δ: its output never comes back to its input."
     margin, criterion = (1 - AGREEMENT) / beta, uncertainty.criterion
@@ -112,6 +117,24 @@ def _guarantee(beta: float, uncertainty: Uncertainty) -> str:
         f"The loop is stable for any Δ, even nonlinear and time-varying, in which {bound} at most "
         f"{rounded_down(margin, 4)}."
     )
+
+
+def _on_models(count: int, share: float) -> str:
+    """The guarantee for `count` models, if it holds for `share` times their deviations."""
+    if count == 1:
+        models, their, between = "the other model", "its deviation", "between it and the plant"
+    else:
+        their, between = "their deviations", "among them"
+        models = "both models" if count == 2 else f"all {_COUNTS.get(count, count)} models"
+    if share < 1:
+        return (
+            f"Stability on {models} is NOT proved, since β is above 1. It is proved for up to "
+            f"{rounded_down(100 * share, 3)}% of {their} from the plant, also while switching."
+        )
+    sentence = f"The loop is stable on {models}, on any mixture, and while switching {between}."
+    if 1.01 <= share < math.inf:
+        sentence += f" That holds for up to {rounded_down(share, 3)} times {their} from the plant."
+    return sentence
 
 
 def _looseness(beta: tuple[float, float], cost: tuple[float, float]) -> list[str]:

@@ -92,7 +92,7 @@ def test_a_plant_from_a_file_or_a_grid(tmp_path, pytestconfig):
 
     grid = dphi.Plant.from_matpower(pytestconfig.rootpath / "configs" / "two_areas.m")
     lines = dphi.synthesize(grid, **BRIEF | {"criterion": "l1"}, channels="lines")
-    assert "on every line" in lines.verdict
+    assert "every line's stiffness" in lines.verdict
 
 
 def test_a_loaded_result_equals_the_saved_one_and_outlives_its_folder(tmp_path):

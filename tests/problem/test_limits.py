@@ -82,7 +82,7 @@ def test_a_sparse_penalty_is_free_until_its_root_is_needed():
 
 def test_a_dense_factor_is_noted_and_then_refused():
     plant, given = actuated(chain(50)), {"Hx": np.ones((50, 50))}
-    (note,) = checked_problem(plant, settings(), given).notes
+    _, note = checked_problem(plant, settings(), given).notes  # the first is on the default Ew
     assert note.startswith("uncertainty.state: a row or column of Hx ties 50 signals")
     with pytest.raises(InputError, match="past the limit of 49"):
         checked_problem(plant, settings(limits={"coupled": 49}), given)

@@ -36,12 +36,30 @@ def words(beta=2.0, method="nominal", uncertainty=None, **figures):
         ({"criterion": "nu"}, "the sum of the gains of all channels is at most 0.4004"),
         ({"criterion": "l1"}, "peak-to-peak gain of each channel is at most 0.4004"),
         ({"criterion": "linf", "blocks": "node"}, "of each node is at most 0.4004"),
-        ({"criterion": "linf", "channels": "lines"}, "any error up to 40% on every line"),
+        ({"criterion": "linf", "channels": "lines"}, "every line's stiffness is off by up to 40%"),
         ({"criterion": "nu", "channels": "lines"}, "sum over all lines is at most 40%"),
+        ({"criterion": "l1", "channels": "inputs"}, "while every actuator is off by up to 40%"),
+        ({"criterion": "nu", "channels": "inputs"}, "of all actuators add up to at most 40%"),
+        ({"criterion": "linf", "channels": "sensors"}, "while every sensor is off by up to 40%"),
+        ({"criterion": "nu", "channels": "sensors"}, "of all sensors add up to at most 40%"),
     ],
 )
 def test_each_criterion_promises_its_own_thing(uncertainty, promise):
     assert promise in words(2.497, uncertainty=uncertainty)
+
+
+@pytest.mark.parametrize(
+    ("count", "beta", "promise"),
+    [
+        (3, 1 + 1e-7, "stable on all three models, on any mixture, and while switching among"),
+        (2, 0.6, "up to 1.66 times their deviations"),
+        (1, 0, "stable on the other model"),
+        (12, 1.00001, "on all 12 models is NOT proved"),
+        (2, 1.5, "for up to 66.6% of their deviations"),
+    ],
+)
+def test_the_models_are_promised_only_up_to_a_beta_of_one(count, beta, promise):
+    assert promise in words(beta, uncertainty={"models": ["file"] * count})
 
 
 def test_no_figure_is_rounded_to_promise_more():

@@ -2,7 +2,8 @@
 
 A *channel* is one diagonal entry of the uncertainty Δ: it reads z = Hx x + Hu u, and its output q
 enters the plant as w = Ew q and v = Ev q. A kind says what the channels are, by giving H and E. It
-is one file in this package and one entry of `CHANNEL_KINDS`.
+is one file in this package and one entry of `CHANNEL_KINDS`. The kind in `models` has no entry
+there, since the key `uncertainty.models` selects it.
 """
 
 from collections.abc import Mapping

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dphi_mpi.problem.settings import Settings
 
 
-def _factors(plant: Dynamics) -> dict[str, Sparse]:
+def _factors(plant: Dynamics, settings: Settings) -> dict[str, Sparse]:
     return {"Hu": identity(plant.b.shape[1]), "Ew": plant.b}
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class ChannelKind:
     """The checks, matrices and wording of one value of `uncertainty.channels`."""
 
-    factors: Callable[[Dynamics], dict[str, Sparse]] | None = None
+    factors: Callable[[Dynamics, Settings], dict[str, Sparse]] | None = None
     """Those of Hx, Hu, Ew and Ev that are not zero. Raises InputError for a plant that has no such
     channels. None if the user gives them, by `uncertainty.state` and its like."""
     conflicts: Callable[[Settings], Iterator[str]] = lambda settings: iter(())

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dphi_mpi.problem.settings import Settings
 
 
-def _factors(plant: Dynamics) -> dict[str, Sparse]:
+def _factors(plant: Dynamics, settings: Settings) -> dict[str, Sparse]:
     if plant.lines is None:
         raise InputError("uncertainty.channels: lines needs a matpower plant, which has lines")
     angle_across, acceleration = plant.lines
@@ -34,7 +34,7 @@ def _conflicts(settings: Settings) -> Iterator[str]:
 KIND = ChannelKind(
     _factors,
     _conflicts,
-    each_error="for any error up to {percent}% on every line",
+    each_error="while every line's stiffness is off by up to {percent}%",
     summed_error=(
         "for any errors in the lines' stiffness whose sum over all lines is at most {percent}%"
     ),

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dphi_mpi.problem.settings import Settings
 
 
-def _factors(plant: Dynamics) -> dict[str, Sparse]:
+def _factors(plant: Dynamics, settings: Settings) -> dict[str, Sparse]:
     return {"Hx": plant.c, "Ev": identity(plant.c.shape[0])}
 
 
