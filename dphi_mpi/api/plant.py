@@ -245,6 +245,11 @@ class Plant:
             self._built = self._choice.chosen()[1].read(Limits(), measured=True)
         return self._built
 
+    @property
+    def _has_lines(self) -> bool:
+        """Whether it is a power grid."""
+        return self._built is not None and self._built.lines is not None
+
     def _specification(self, settings: Settings, arrays: Mapping[str, Any]) -> Specification:
         """This plant with these settings, and with the weights and factors given as arrays."""
         return Specification(settings, self._choice, self._built, arrays, self._state_feedback_only)

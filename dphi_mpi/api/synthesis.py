@@ -13,6 +13,7 @@ from dphi_mpi.api.plant import Matrix, PathLike, Plant
 from dphi_mpi.api.result import Result
 from dphi_mpi.api.share import in_memory
 from dphi_mpi.driver.destination import Destination
+from dphi_mpi.driver.first_run import FirstRun
 from dphi_mpi.driver.run import run
 from dphi_mpi.driver.specification import Specification
 from dphi_mpi.network.failure import together
@@ -28,6 +29,7 @@ from dphi_mpi.problem.settings import (
     Settings,
 )
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.problem.unset import auto_keys, first_run_choices, with_numbers, with_values
 
 if TYPE_CHECKING:
     from dphi_mpi.phi_step.backends.extension import Column
@@ -49,31 +51,45 @@ SECTIONS = {
 }
 
 
+class _DefaultWord(str):
+    """A keyword's default, which a first run can tell from the same word given by the caller."""
+
+
+class _DefaultNumber(int):
+    """The same for a number."""
+
+
+_EXACT: Any = _DefaultWord("exact")
+_STATES: Any = _DefaultWord("states")
+_MINIMIZE: Any = _DefaultWord("minimize")
+_ONE = _DefaultNumber(1)
+
+
 def synthesize(
     plant: Plant,
     *,
-    horizon: int,
-    hops: int,
-    criterion: Criterion,
+    horizon: int | Literal["auto"] | None = None,
+    hops: int | Literal["auto"] | None = None,
+    criterion: Criterion | None = None,
     feedback: Feedback = "state",
     speed: float | None = None,
     delay: float = 0,
-    containment: ContainmentKind = "exact",
+    containment: ContainmentKind = _EXACT,
     graph: Matrix | Mapping[str, Any] | None = None,
     Qx: Weight = 1,
     Qu: Weight = 1,
     Qw: Weight = 1,
     Qv: Weight = 1,
     norm: Norm = "h2",
-    Hx: Weight = 1,
+    Hx: Weight = _ONE,
     Hu: Weight = 0,
-    Ew: Weight = 1,
+    Ew: Weight = _ONE,
     Ev: Weight = 0,
     blocks: Literal["node"] | None = None,
-    channels: Channels = "states",
+    channels: Channels = _STATES,
     models: Sequence[Plant] | None = None,
     size: float | None = None,
-    method: Method = "minimize",
+    method: Method = _MINIMIZE,
     beta_step: float = 0.05,
     beta_max: float | None = None,
     cost_max: float | None = None,
@@ -99,9 +115,14 @@ def synthesize(
     A keyword means what the config key of its name means; None leaves the key at its default.
     A problem without a solution is a `Result` with that status. Bad input raises `InputError`.
 
+    A call that leaves out any of `horizon`, `hops` and `criterion` is a first run, as that of
+    `dphi run PLANT`. What it does not give is then chosen: "auto" hops and horizon, approximate
+    containment, "l1" with `channels="inputs"` ("lines" for a grid), and "best-cost" with a
+    `cost_slack` of 0.1. A call with all three has the defaults of a config, which are those shown.
+
     Args:
-        horizon: the number of taps.
-        hops: how far a disturbance may spread, and a node may talk.
+        horizon: the number of taps, or "auto".
+        hops: how far a disturbance may spread, and a node may talk; or "auto".
         containment: "exact" makes every disturbance die out within the hops and the horizon.
             "approximate" lets it go further, which a plant with few actuators needs.
         graph: a nodes × nodes matrix whose non-zeros say which nodes can talk. Hops count on it.
@@ -159,13 +180,27 @@ def _specification(plant: Plant, keywords: dict[str, Any]) -> Specification:
     if (models := keywords["models"]) is not None:
         _check_models(models)
         tree["uncertainty"]["models"] = [_AS_PLANT] * len(models)
-    settings = parse_settings(tree)
-    _check_extension(keywords["extension"], settings)
+    first_run = None
+    if any(keywords[name] is None for name in ("horizon", "hops", "criterion")):
+        first_run = FirstRun(first_run_choices(_given(keywords), has_lines=plant._has_lines))
+        tree = with_values(tree, first_run.choices)
+    settings, auto = parse_settings(with_numbers(tree)), auto_keys(tree)
+    _check_extension(keywords["extension"], settings, auto)
     for number, model in enumerate(models or (), 1):
         if model._state_feedback_only and settings.feedback != "state":
             raise InputError(f"models: model {number}: {model._state_feedback_only}")
     in_memory_models = tuple(model._dynamics for model in models or ())
-    return replace(plant._specification(settings, arrays), models=in_memory_models)
+    specification = plant._specification(settings, arrays)
+    return replace(specification, models=in_memory_models, auto=auto, first_run=first_run)
+
+
+def _given(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that the caller gave, as a config's tree."""
+    places = {key: f"{section}.{key}" for section, keys in SECTIONS.items() for key in keys}
+    places |= {name: ".".join(place) for name, place in ARRAY_KEYS.items()}
+    defaults = synthesize.__kwdefaults__ or {}
+    names = (name for name in defaults if keywords[name] is not defaults[name])
+    return with_values({}, {places.get(name, name): keywords[name] for name in names})
 
 
 def _check_models(models: object) -> None:
@@ -183,9 +218,11 @@ def _is_array(value: object) -> bool:
     return not plain and getattr(value, "shape", None) != ()
 
 
-def _check_extension(extension: object, settings: Settings) -> None:
+def _check_extension(extension: object, settings: Settings, auto: tuple[str, ...]) -> None:
     if extension is None:
         return
+    if auto:
+        raise InputError(f"{auto[0]}: an extension is written for given sizes, so not for auto")
     if not callable(extension):
         raise InputError("extension: expected a function that takes a column")
     if settings.solver.backend != "cvxpy":

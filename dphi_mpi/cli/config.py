@@ -16,16 +16,25 @@ import msgspec
 
 from dphi_mpi.cli.example import EXAMPLE_PREFIX, examples_folder
 from dphi_mpi.cli.yaml_tree import parse_yaml
+from dphi_mpi.driver.first_run import FirstRun
 from dphi_mpi.driver.specification import Specification
 from dphi_mpi.plants.sources import PlantChoice, plant_path_keys
 from dphi_mpi.plants.text import read_text
 from dphi_mpi.problem.parsing import located, parse
 from dphi_mpi.problem.settings import ARRAY_KEYS, Settings
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.problem.unset import (
+    auto_keys,
+    first_run_choices,
+    with_auto,
+    with_numbers,
+    with_values,
+)
 
 Tree = dict[str, Any]
 
 _MOST_BYTES = 250_000
+_PLANT_KINDS = {".mat": "file", ".npz": "file", ".m": "matpower"}  # by the suffix of a PLANT
 # Each key that names a file. `plant.file: x.npz` is short for `plant.file.path: x.npz`, and so on.
 _PLANT_PATH_KEYS = [("plant", kind, key) for kind, key in plant_path_keys().items()]
 _PATH_KEYS = [
@@ -43,26 +52,52 @@ class _Document(Settings, frozen=True, kw_only=True):
 def load_config(path: Path, overrides: Sequence[str] = ()) -> Specification:
     """What a config file asks for, after overrides of the form `key.path=value`.
 
-    Each key is checked and each file is found, but the plant is not read yet.
+    Each key is checked and each file is found, but the plant is not read yet. `path` may also be a
+    plant's file, which then gets the choices of a first run.
     """
-    tree = read_tree(path, overrides)
+    tree, choices = _tree_and_choices(path, overrides)
     with located(path):
         resolved = resolve(tree, path.parent)
     plant = msgspec.convert(resolved["plant"], PlantChoice)
-    return Specification(settings_of(resolved), plant, config_file=path)
+    first_run = None if choices is None else FirstRun(choices, _with_found_paths(tree, path.parent))
+    return Specification(
+        settings_of(resolved),
+        plant,
+        config_file=path,
+        auto=auto_keys(resolved),
+        first_run=first_run,
+    )
 
 
 def settings_of(resolved: Tree) -> Settings:
     """Everything but the plant, out of a config that `resolve` has checked."""
+    resolved = with_numbers(resolved)
     return msgspec.convert({key: resolved[key] for key in Settings.__struct_fields__}, Settings)
 
 
 def read_tree(path: Path, overrides: Sequence[str] = ()) -> Tree:
     """A config's keys, not yet checked, with the overrides in place."""
-    with located(path):
-        tree = parse_yaml(read_text(path, _MOST_BYTES, "a config may be (250 kB)"))
-        if not isinstance(tree, dict):
-            raise InputError("expected keys such as plant and horizon; see `dphi example ring`")
+    return _tree_and_choices(path, overrides)[0]
+
+
+def _tree_and_choices(path: Path, overrides: Sequence[str]) -> tuple[Tree, Tree | None]:
+    """`read_tree`, and what was chosen by dotted key if the file is a plant and not a config."""
+    if (kind := _PLANT_KINDS.get(path.suffix.lower())) is None:
+        with located(path):
+            tree = parse_yaml(read_text(path, _MOST_BYTES, "a config may be (250 kB)"))
+            if not isinstance(tree, dict):
+                raise InputError("expected keys such as plant and horizon; see `dphi example ring`")
+        return _overridden(tree, overrides, path), None
+    file = _existing(str(path), Path())
+    tree = _overridden({"plant": {kind: str(file)}}, overrides, path)
+    grid = tree["plant"].get("matpower") if isinstance(tree["plant"], dict) else None
+    choices = first_run_choices(tree, has_lines=grid is not None)
+    if isinstance(grid, dict) and grid.get("actuators") is None:
+        choices = {"plant.matpower.actuators": "generators"} | choices
+    return with_values(tree, choices), choices
+
+
+def _overridden(tree: Tree, overrides: Sequence[str], path: Path) -> Tree:
     _expand_short_forms(tree)
     for override in overrides:
         with located(f"--set {override}"):
@@ -75,8 +110,14 @@ def read_tree(path: Path, overrides: Sequence[str] = ()) -> Tree:
 
 def resolve(tree: Tree, folder: Path) -> Tree:
     """Check each key, fill in the defaults and find the files. A `sweep` section is left out."""
-    document = parse({key: tree[key] for key in tree if key != "sweep"}, _Document)
+    document = parse(with_numbers({key: tree[key] for key in tree if key != "sweep"}), _Document)
     resolved = {"plant": None} | msgspec.to_builtins(document)
+    return _with_found_paths(with_auto(resolved, auto_keys(tree)), folder)
+
+
+def _with_found_paths(tree: Tree, folder: Path) -> Tree:
+    """A copy with the absolute path of each file that it names."""
+    resolved = copy.deepcopy(tree)
     for keys, holder in path_holders(resolved):
         with located(".".join(key for key in keys if isinstance(key, str))):
             holder[keys[-1]] = str(_existing(holder[keys[-1]], folder))

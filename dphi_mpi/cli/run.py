@@ -22,10 +22,15 @@ PURPOSE = "Synthesise a controller, check it and store it."
 def parse(words: list[str]) -> dict[str, Any]:
     """The arguments of `command`. Exits after help or a usage error."""
     parser = argparse.ArgumentParser(
-        "dphi run", "%(prog)s CONFIG [options]", PURPOSE, allow_abbrev=False
+        "dphi run", "%(prog)s CONFIG|PLANT [options]", PURPOSE, allow_abbrev=False
     )
     add = parser.add_argument
-    add("config", type=Path, metavar="CONFIG", help="A YAML file; `dphi example` prints some.")
+    add(
+        "config",
+        type=Path,
+        metavar="CONFIG|PLANT",
+        help="A YAML file (see `dphi example`), or a plant by itself: .mat, .npz or MATPOWER .m.",
+    )
     add("--out", type=Path, metavar="DIR", help="The result folder. Default: a new one in out/.")
     add("--ranks", type=_at_least(1, int), metavar="N", help=RANKS_HELP)
     add(
@@ -76,11 +81,12 @@ def command(
         comm = join(ranks)
         with comm.phase("start-up"):
             from dphi_mpi.cli.config import load_config
+            from dphi_mpi.cli.example import EXAMPLE_PREFIX
             from dphi_mpi.driver.destination import Destination
             from dphi_mpi.driver.run import run
         with comm.phase("set-up"), together(comm):
             specification = load_config(config, overrides)
-        folder = out or Path("out", config.stem)
+        folder = out or Path("out", config.stem.removeprefix(EXAMPLE_PREFIX))
         destination = Destination(folder, resume, overwrite, checkpoint_every, numbered=out is None)
         finished = run(
             specification, comm, destination, verbose=True, signals=signals, started=started

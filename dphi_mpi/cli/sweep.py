@@ -13,7 +13,7 @@ import typer
 import yaml
 
 from dphi_mpi.cli.sweep_grid import Point, grid_points
-from dphi_mpi.cli.sweep_table import FIGURES, Row, plot, table
+from dphi_mpi.cli.sweep_table import FIGURES, SIZES, Row, plot, table
 from dphi_mpi.network.environment import launched
 from dphi_mpi.network.spawn import find_launcher, handling_stop_signals
 from dphi_mpi.problem.diagnosis import as_flags
@@ -142,6 +142,7 @@ def _stored_row(point: Point, result: Path) -> Row:
         summary = read_summary(result / SUMMARY)
         figures = {name: getattr(summary, name) for name in ("status", "message", *FIGURES)}
         figures |= {"cause": summary.cause, "advice": summary.advice}
+        figures |= {column: getattr(summary, key) for column, key in SIZES.items()}
         return {**point.values, **figures, "folder": f"points/{result.name}"}
     return {**point.values, "status": _WAITING}
 

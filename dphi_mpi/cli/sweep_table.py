@@ -13,13 +13,14 @@ from typing import Any
 Row = dict[str, Any]
 
 FIGURES = ("beta", "margin", "cost", "worst_gain", "beta_lower_bound", "iterations", "seconds")
+SIZES = {"hops_used": "hops", "horizon_used": "horizon"}  # columns, and their keys in a summary
 _PANELS = {"beta": "β (lower is more robust)", "cost": "Cost", "seconds": "Seconds"}
 _MOST_IN_LEGEND = 18
 
 
 def table(keys: list[str], rows: list[Row]) -> bytes:
     """The rows as CSV, in UTF-8 with a byte-order mark, which Excel needs to detect it."""
-    columns = [*keys, "status", *FIGURES, "folder", "message", "cause", "advice"]
+    columns = [*keys, "status", *FIGURES, "folder", "message", "cause", "advice", *SIZES]
     text = io.StringIO()
     csv.writer(text).writerows([columns, *([_cell(row.get(c)) for c in columns] for row in rows)])
     return text.getvalue().encode("utf-8-sig", errors="backslashreplace")

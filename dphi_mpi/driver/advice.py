@@ -10,12 +10,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from dphi_mpi.driver.advice_locality import (
     DELAY,
-    HOPS,
-    HORIZON,
     SPEED,
     Keys,
     LocalitySearch,
@@ -23,18 +19,17 @@ from dphi_mpi.driver.advice_locality import (
 )
 from dphi_mpi.driver.advice_target import reachable_target
 from dphi_mpi.driver.advice_trials import GivenUp, Signalled, Trial, Trials
+from dphi_mpi.driver.fixed_mode import rules_out, worst_mode
 from dphi_mpi.driver.signals import interruption
 from dphi_mpi.driver.specification import BuiltProblem
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.plants.modes.search import fixed_modes
 from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.diagnosis import Changes, FixedMode, Obstacle, explain_mode, explain_obstacle
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.refusal import Cause
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import Status
-from dphi_mpi.problem.tolerances import ACHIEVABILITY
+from dphi_mpi.problem.unset import HOPS, HORIZON
 
 _NOMINAL: Changes = {"algorithm.method": "nominal"}
 _SECONDS = 30.0  # of processor time for the search, beyond thrice what the run's own attempt took
@@ -99,7 +94,8 @@ class _Search:
                 self._obstacle = Obstacle.BOUND
                 self._advice = reachable_target(self._trials, {}, refusal) or {}
                 return
-        self._mode = self._worst_mode()
+        trials = self._trials
+        self._mode = worst_mode(trials.source, trials.comm, self._nodes, trials.pulse)
         if self._mode is not None and not self._mode.stable:
             return
         locality = LocalitySearch(self._trials, self._part, self._nodes)
@@ -113,7 +109,7 @@ class _Search:
         status, mode = self._outcome.status, self._mode
         sentences = [self._outcome.message.rstrip(".") + "."]
         cause = mode.obstacle if mode else self._obstacle
-        if mode is not None and (status == Status.INFEASIBLE or self._rules_out(mode)):
+        if mode and (status == Status.INFEASIBLE or rules_out(mode, self._settings.horizon)):
             status, sentences = Status.INFEASIBLE, [explain_mode(mode)]
         if status != Status.INFEASIBLE:
             cause = None
@@ -125,35 +121,6 @@ class _Search:
         message = " ".join(filter(None, sentences))
         found = replace(self._outcome, mode=mode if cause else None, cause=cause)
         return replace(found, status=status, message=message, advice=self._advice)
-
-    def _rules_out(self, mode: FixedMode) -> bool:
-        """Whether a mode proves what the solver could not: a stable one must outlast the taps."""
-        return (
-            not mode.stable or abs(mode.eigenvalue) ** self._settings.horizon > 100 * ACHIEVABILITY
-        )
-
-    def _worst_mode(self) -> FixedMode | None:
-        """An unstable mode that no controller moves; else, if the response must end, a stable one.
-
-        One rank does the arithmetic, so that rounding cannot make the ranks disagree.
-        """
-        source, comm = self._trials.source, self._trials.comm
-        if not isinstance(source, Problem):  # a generated ring has B = C = I
-            return None
-        blocks, worst = fixed_modes(source, self._nodes), None
-        while True:
-            found: FixedMode | bool | None = False
-            if comm.rank == 0:
-                with suppress(np.linalg.LinAlgError):
-                    found = next(blocks, False)
-            found = comm.broadcast(found)
-            self._trials.pulse()
-            if found is False:
-                return None if self._settings.approximate else worst
-            if isinstance(found, FixedMode):
-                if not found.stable:
-                    return found
-                worst = max(worst or found, found, key=lambda mode: abs(mode.eigenvalue))
 
     def _advise(self, locality: LocalitySearch) -> None:
         """Try the smallest changes first: one key, then approximate containment, then several."""

@@ -29,8 +29,9 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.subplant import around, as_share
+from dphi_mpi.problem.unset import HOPS, HORIZON
 
-HOPS, HORIZON, SPEED, DELAY = "locality.hops", "horizon", "locality.speed", "locality.delay"
+SPEED, DELAY = "locality.speed", "locality.delay"
 Keys: TypeAlias = tuple[str, ...]  # in the order in which they are kept as small as they can be
 Ladders: TypeAlias = dict[str, Sequence[int]]
 

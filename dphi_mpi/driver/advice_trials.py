@@ -162,7 +162,9 @@ class Trials:
         structure = Structure.of_settings(settings)
         if isinstance(source, Problem):
             structure = Structure.of(source)
-        if settings.algorithm.entry.needs and structure.independent_margin:
+        algorithm, entry = settings.algorithm, settings.algorithm.entry
+        bounded = entry.needs or (entry.minimises == "cost" and algorithm.beta_max is not None)
+        if entry.single_step or (bounded and structure.independent_margin):
             return np.inf  # it may yet prove its target out of reach, and then keeps no controller
         return _PATIENCE if self.small and structure.independent_columns else 1
 
@@ -179,16 +181,18 @@ class _Impatient(AttemptObserver):
 
     def __init__(self, trials: Trials, settings: Settings, patience: float) -> None:
         self._trials, self._algorithm, self._patience = trials, settings.algorithm, patience
+        self._nominal_cost = np.inf  # that of the first iterate, to which `cost_slack` refers
 
     def meets_targets(self, design: Design) -> bool:
         """Whether a run that kept this controller would be `solved`."""
         unbounded = self._algorithm.entry.minimises == "worst_gain" and design.worst_gain is None
-        return not (unbounded or Targets(self._algorithm).missed(design))
+        return not (unbounded or Targets(self._algorithm, self._nominal_cost).missed(design))
 
     def pulse(self, label: str, done: float, total: float | None) -> None:
         self._trials.pulse()
 
     def iterated(self, progress: Progress) -> None:
         self._trials.pulse()
+        self._nominal_cost = progress.history[0].cost
         if self.meets_targets(progress.best) or len(progress.history) >= self._patience:
             raise _Decided(progress.best)

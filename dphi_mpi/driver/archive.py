@@ -50,10 +50,11 @@ class Archive:
                 raise unwritable(self.folder.path, error) from None
         self.folder.in_use.add(self.plant_folder)
 
-    def earlier_run(self) -> Progress | StoredResult | None:
+    def earlier_run(self, free: tuple[str, ...] = ()) -> Progress | StoredResult | None:
         """The folder's checkpoint, or else its finished result, or else None.
 
-        Raises InputError if what it finds belongs to a different problem.
+        Raises InputError if what it finds belongs to a different problem. A summary may differ in
+        the `free` keys, as that of a run does which was stopped while choosing them.
         """
         found = self._comm.broadcast([n for n in (CHECKPOINT, SUMMARY) if self.folder.holds(n)])
         with together(self._comm):
@@ -62,7 +63,7 @@ class Archive:
                 earlier, self.resumed = self._read_checkpoint(), True
             elif SUMMARY in found:
                 stored = open_result(self.folder.path)
-                self._refuse_changes(stored.plant)
+                self._refuse_changes(stored.plant, free)
                 earlier = stored if stored.summary.status in FINISHED else None
         return earlier
 
@@ -78,8 +79,8 @@ class Archive:
         history = (Step(*(math.inf if x is None else x for x in row)) for row in checkpoint.history)
         return Progress(tuple(history), designs[checkpoint.latest], designs[checkpoint.best])
 
-    def _refuse_changes(self, stored: StoredPlant) -> None:
-        if changes := stored.changes(self._part):
+    def _refuse_changes(self, stored: StoredPlant, free: tuple[str, ...] = ()) -> None:
+        if changes := stored.changes(self._part, free):
             raise InputError(
                 f"{self.folder.path} cannot be resumed with a changed problem: {'; '.join(changes)}"
             )

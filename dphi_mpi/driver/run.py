@@ -73,10 +73,19 @@ def run(
         exits.callback(console.clear)
         held = exits.enter_context(ExitStack())
         folder = held.enter_context(destination.claimed(comm))
+        if specification.first_run and comm.rank == 0:
+            specification.first_run.announce(console, folder.path if folder else None)
+        baseline, auto = Baseline(problem.source, comm), specification.auto
+        if auto:
+            from dphi_mpi.driver.auto import sized
+
+            resumed = folder if destination.resume else None
+            problem = sized(problem, baseline.cost, resumed, comm, signals, console)
+            specification = problem.specification
         with comm.phase("set-up"):
             part = distribute(problem.source, comm)
             archive = Archive(folder, part, comm) if folder else None
-            earlier = archive.earlier_run() if archive and destination.resume else None
+            earlier = archive.earlier_run(auto) if archive and destination.resume else None
         if isinstance(earlier, StoredResult):
             assert folder is not None
             console.say(f"{folder.path} is finished already.", "", *verdict(earlier.summary))
@@ -86,16 +95,17 @@ def run(
         _announce(problem, part, comm, console)
         if destination.resume:
             console.resuming(earlier)
-        baseline = Baseline(problem.source, comm)
         recorder = Recorder(part, comm, specification.config(), started, console, archive, baseline)
         observer = RunObserver(comm, signals, recorder, destination.checkpoint_every, earlier)
         with observer.recording_failure():
             outcome = attempt_distributed(part, comm, observer, extension, earlier)
             if outcome.design is None and outcome.status != Status.INTERRUPTED:
                 from dphi_mpi.driver.advice import diagnose
+                from dphi_mpi.driver.auto import with_sizes_in_advice
 
                 with observer.stoppable():
                     outcome = diagnose(outcome, problem, part, comm, observer.pulse, extension)
+                outcome = with_sizes_in_advice(outcome, auto, specification.settings)
             outcome, summary = recorder.conclude(outcome)
         held.close()
         comm.any(False)  # a signal may end a rank next, so all wait until the folder is released

@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from dphi_mpi.driver.first_run import FirstRun
 from dphi_mpi.plants.sources import PlantChoice, read_matrices, read_models
 from dphi_mpi.problem.channels.models import with_models
 from dphi_mpi.problem.checks import check_settings, checked_problem, parse_settings
@@ -34,6 +35,8 @@ class Specification:
         state_feedback_only: why the other kinds of feedback cannot use `dynamics`, if they cannot.
         config_file: the file that this came from, which error messages name.
         models: those of `uncertainty.models`, if they are in memory already.
+        auto: the dotted keys that a run is to choose. Until then `settings` has their least values.
+        first_run: what was chosen for a user who gave only a plant.
     """
 
     settings: Settings
@@ -43,6 +46,8 @@ class Specification:
     state_feedback_only: str | None = None
     config_file: Path | None = None
     models: tuple[Dynamics, ...] = ()
+    auto: tuple[str, ...] = ()
+    first_run: FirstRun | None = None
 
     @property
     def measured(self) -> bool:

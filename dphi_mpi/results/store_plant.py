@@ -123,10 +123,10 @@ class StoredPlant:
             self.settings, matrices, node_of, labels, self.notes, self._truncation, links
         )
 
-    def changes(self, part: LocalProblem) -> list[str]:
+    def changes(self, part: LocalProblem, free: tuple[str, ...] = ()) -> list[str]:
         """The differences from the problem of `part` that forbid resuming, each in words.
 
-        The matrices are compared only on that rank's nodes.
+        The matrices are compared only on that rank's nodes. The `free` keys may differ too.
         """
         # Both have every key: reading gave its default to each one that was not stored.
         before = dict(_leaves(msgspec.to_builtins(self.settings)))
@@ -134,7 +134,7 @@ class StoredPlant:
         changes = [
             f"{key} was {before.get(key)} and is now {now.get(key)}"
             for key in now | before
-            if before.get(key) != now.get(key) and not key.startswith(_FREE_ON_RESUME)
+            if before.get(key) != now.get(key) and not key.startswith(_FREE_ON_RESUME + free)
         ]
         changes += [
             f"the plant had {self.sizes[kind]} {name} and now has {part.sizes[kind]}"

@@ -41,7 +41,7 @@ def test_every_config_key_has_a_keyword_with_its_default():
             continue
         for key in msgspec.structs.fields(section.type):
             default = keywords[name_of[section.name, key.name]].default
-            assert default in ((inspect.Parameter.empty,) if key.required else (None, key.default))
+            assert default in ((None,) if key.required else (None, key.default))
     makers = {
         sources.Ring: dphi.Plant.ring,
         sources.TiledRing: dphi.Plant.tiled_ring,
