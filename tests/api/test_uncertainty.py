@@ -96,6 +96,17 @@ def test_the_loop_is_stable_at_the_stated_percentage(channels, criterion):
     assert max(*map(radius, loops), growth(loops, np.random.default_rng(0))) < 1
 
 
+@pytest.mark.parametrize(
+    "uncertainty", [{"channels": "sensors"}, {"Ew": 0, "Ev": 1e6}, {"Ew": 1e-12, "Ev": 1}]
+)
+def test_the_nominal_controller_does_not_depend_on_the_uncertainty(uncertainty):
+    keywords = BRIEF | {"feedback": "output", "criterion": "linf", "max_rounds": 300}
+    plain, other = (
+        dphi.synthesize(dphi.Plant(A, B, C), **keywords, **u) for u in ({}, uncertainty)
+    )
+    assert other.cost == pytest.approx(plain.cost, rel=1e-6)
+
+
 def test_model_files_are_read_as_the_plants_and_give_the_same_on_three_ranks(tmp_path, request):
     command, rates = request.getfixturevalue("dphi"), {"plant": A, "slow": 0.8 * A, "fast": 1.3 * A}
     for name, a in rates.items():

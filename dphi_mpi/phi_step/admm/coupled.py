@@ -107,6 +107,11 @@ class RowColumnAdmm:
         if math.isinf(bound):
             # A bound that no iterate comes near, so that the term stays but is never active.
             loose = self.layout.norm(self.bound.product.magnitude(self._nominal()), scaling)
+            if self.rows is not None:
+                # Columns alone do not respond to the noise, so their G may be far too small.
+                factors = self.columns.stacked.reads, self.columns.stacked.enters
+                peaks = self.comm.reduce([abs(m.data).max(initial=0) for m in factors], "max")
+                loose = max(loose, float(peaks.prod()), 1.0)
             self.bound.weight = self.layout.weights(scaling) / (1e8 * loose or 1.0)
         else:
             self.bound.weight = self.layout.weights(scaling) / bound
