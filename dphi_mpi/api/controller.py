@@ -74,14 +74,15 @@ class Controller(Share):
         comm = self._joined("Controller.state_space")
         return controller_state_space(self._part, self._design, comm)
 
-    def to_control(self, dt: float | bool = True) -> Any:
+    def to_control(self, dt: float | bool = True, *, named: bool = False) -> Any:
         """The controller as a discrete python-control system from y to u.
 
         Its sign is included: close the loop with **positive** feedback, as in
-        `control.feedback(plant, controller, sign=+1)`. With `dt=True` it takes the sample time
-        of any system that it is joined to.
+        `control.feedback(plant, controller, sign=+1)`. With `dt=True` it has the plant's sample
+        time or, if that is not known, takes that of any system that it is joined to. Its signals
+        are y[0], y[1], … and u[0], u[1], …, or with `named` they have the plant's names.
         """
-        return to_control(self.state_space, dt)
+        return to_control(self._part.problem, self.state_space, dt, named)
 
     def __repr__(self) -> str:
         return f"Controller(measurements={self._sizes[0]}, inputs={self._sizes[1]})"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -19,6 +19,7 @@ from dphi_mpi.plants.grids import Actuators, Reactance
 from dphi_mpi.problem.arrays import Ints, Sparse
 from dphi_mpi.problem.checks import checked_dynamics
 from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.naming import named, named_if_possible
 from dphi_mpi.problem.parsing import parse
 from dphi_mpi.problem.settings import Limits, Section, Settings
 from dphi_mpi.problem.status import InputError
@@ -32,6 +33,7 @@ class _Sampling(Section, frozen=True):
 
     time_step: sources.Size | None = None
     discretise: Discretisation = "euler"
+    sample_time: sources.Size | None = None
 
 
 class Plant:
@@ -46,6 +48,10 @@ class Plant:
         discretise: "euler" for forward Euler, or "hold" for the exact zero-order hold. Under
             both, neighbours are those of the continuous model.
         limits: the config's `limits` section, as a mapping. It limits how far a hold fills in.
+        sample_time: the step of an A and B that are in discrete time already. It changes no
+            matrix; like `time_step`, it goes with the result to its exports and plots.
+        state_names, input_names, output_names: a string for each entry of x, u and y. They go
+            with the result too.
 
     >>> plant = Plant([[1.2, 0.4], [0, 0.9]], [[0], [1]], state_node=[7, 7])
     >>> plant
@@ -68,12 +74,25 @@ class Plant:
         time_step: float | None = None,
         discretise: Discretisation = "euler",
         limits: Mapping[str, float] | None = None,
+        sample_time: float | None = None,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> None:
         plant = checked_dynamics(A, B, C, state_node)
-        sampling = parse({"time_step": time_step, "discretise": discretise}, _Sampling)
+        plant = named(plant, {"x": state_names, "u": input_names, "v": output_names})
+        keys = {"time_step": time_step, "discretise": discretise, "sample_time": sample_time}
+        sampling = parse(keys, _Sampling)
+        if sample_time is not None and time_step is not None:
+            raise InputError(
+                "give time_step for a plant in continuous time, or sample_time for one in discrete"
+                " time, not both"
+            )
         self._built = discretised(
             plant, sampling.time_step, sampling.discretise, parse(limits or {}, Limits)
         )
+        if sample_time is not None:  # there is no doubt about its time base to note
+            self._built = replace(self._built, sample_time=sampling.sample_time, notes=())
 
     @classmethod
     def from_control(
@@ -88,6 +107,7 @@ class Plant:
         """The plant of a python-control `StateSpace`. A continuous one needs `time_step`.
 
         One with `dt=None` may be either: it is continuous if `time_step` is given, else discrete.
+        Its sample time is kept, and so are the names of its signals, unless they are the defaults.
 
         >>> import control
         >>> Plant.from_control(control.ss([[-1.0]], [[1.0]], [[1.0]], 0), time_step=0.1).A.toarray()
@@ -114,10 +134,15 @@ class Plant:
             limits=limits,
         )
         if system.dt:  # there is no doubt about its time base to note
-            plant._built = replace(plant._dynamics, notes=())
+            known = None if system.dt is True else float(system.dt)
+            plant._built = replace(plant._dynamics, notes=(), sample_time=known)
         elif time_step is None:
             note = "The system has dt=None, and with no time_step it is taken to be discrete."
             plant._built = replace(plant._dynamics, notes=(note, *plant.notes))
+        for kind, noun, letter in (("x", "state", "x"), ("u", "input", "u"), ("v", "output", "y")):
+            labels = list(getattr(system, f"{noun}_labels", ()))
+            if labels != [f"{letter}[{index}]" for index in range(len(labels))]:
+                plant._built = named_if_possible(plant._dynamics, kind, labels)
         if np.any(system.D):
             plant._state_feedback_only = (
                 "D is not zero, and the plant must have y = C x; if the controller will subtract"

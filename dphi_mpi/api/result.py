@@ -58,6 +58,7 @@ class Result(Share):
         beta_lower_bound: a proved bound on the β of any controller, if the method gives one.
         worst_gain: the gain under any Δ within `size`, if that was given and the gain is bounded.
         limiting_nodes: the nodes that limit the margin, if the method names them.
+        sample_time: that of the plant, and so of the controller; None if it is not known.
         verdict: what is guaranteed, in words.
         summary: all that goes into summary.json, with times and traffic.
     """
@@ -95,6 +96,7 @@ class Result(Share):
             own_part, own = as_result(part, summary, number, point)
             points.append(Result(own_part, in_memory(point), own))
         self.frontier: tuple[Result, ...] = tuple(points)
+        self.sample_time: float | None = part.problem.sample_time
         self.verdict = "\n".join(verdict(summary))
         self.summary: dict[str, Any] = summary.to_record()
 
@@ -186,6 +188,21 @@ class Result(Share):
                 self._proof,
                 [point._found() for point in self.frontier],
             )
+
+    def export(self, file: PathLike, *, node: int | None = None, prefix: str | None = None) -> None:
+        """Write the controller to a .npz, .mat or .c file, as `dphi export` does.
+
+        A .c file gets a .h file beside it. With `node` the two hold only that node's share, and
+        `prefix` starts every name in them. Under mpirun the taps are gathered, and rank 0 writes.
+        """
+        from dphi_mpi.export.formats import export
+        from dphi_mpi.export.gathered import whole_design
+
+        with all_or_none(comm := self._joined("Result.export")):
+            problem, design = whole_design(self._part, self._found(), comm)
+            with together(comm):
+                if comm.rank == 0:
+                    export(problem, design, Path(file).expanduser(), node, prefix)
 
     def __repr__(self) -> str:
         if self._design is None:

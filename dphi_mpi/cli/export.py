@@ -1,4 +1,4 @@
-"""`dphi export`: a stored controller as plain arrays."""
+"""`dphi export`: a stored controller as plain arrays or as C."""
 
 from __future__ import annotations
 
@@ -10,9 +10,17 @@ import typer
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The result of `dphi run`.")],
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A name ending in .npz or .mat.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A name ending in .npz, .mat or .c.")
+    ],
+    node: Annotated[
+        int | None, typer.Option(help="For C: write only this node's share, with its messages.")
+    ] = None,
+    prefix: Annotated[
+        str | None, typer.Option(help="For C: starts every name. Default: dphi, or dphi_nodeN.")
+    ] = None,
 ) -> None:
-    """Write a controller's taps and scaling as plain arrays, for NumPy, MATLAB or Octave."""
+    """Write a controller as plain arrays for NumPy, MATLAB or Octave, or as C code to deploy."""
     from dphi_mpi.export.formats import export
     from dphi_mpi.network.communicator import Communicator
     from dphi_mpi.network.environment import launched
@@ -21,5 +29,5 @@ def command(
     if (launch := launched()) and launch.rank > 0:
         return
     _, part, design = read_controller(folder, Communicator())
-    export(part.problem, design, file)
-    print(f"Wrote {file}")
+    written = export(part.problem, design, file, node, prefix)
+    print(f"Wrote {' and '.join(map(str, written))}")

@@ -73,22 +73,25 @@ def command(
         print(f"\n{_conclusion(trajectory, simulation, design.beta)}")
     with together(comm):
         if out is not None and speaks:
-            _write(out, trajectory)
+            _write(out, trajectory, part.problem.sample_time)
 
 
 def _table(simulation: Simulation, beta: float) -> Callable[[Sample], None]:
     """A callback for each step, which prints a banner and then the peaks of each range of steps."""
     stretch, counter = -(-simulation.steps // _ROWS), itertools.count()
     samples: list[tuple[float, float]] = []
+    dt = simulation.part.problem.sample_time
 
     def watch(sample: Sample) -> None:
         if (step := next(counter)) == 0:
             print(*_banner(simulation, beta), sep="\n")
-            print(f"\n{'steps':>17}  {'peak |x|':>10}  {'peak |u|':>10}")
+            print(f"\n{'steps':>17}  {'peak |x|':>10}  {'peak |u|':>10}" + "  time" * bool(dt))
         samples.append((sample.peak_x, sample.peak_u))
         if len(samples) == stretch or step + 1 == simulation.steps or simulation.diverged:
-            span, (x, u) = f"{step + 1 - len(samples)} to {step}", zip(*samples, strict=True)
-            print(f"{span:>17}  {max(x):>10.4g}  {max(u):>10.4g}", flush=True)
+            first = step + 1 - len(samples)
+            span, (x, u) = f"{first} to {step}", zip(*samples, strict=True)
+            time = f"  {first * dt:g} to {step * dt:g}" if dt else ""
+            print(f"{span:>17}  {max(x):>10.4g}  {max(u):>10.4g}{time}", flush=True)
             samples.clear()
 
     return watch
@@ -164,11 +167,14 @@ def _check_target(path: Path) -> None:
         raise InputError(f"--out {path}: cannot be written: {error.strerror}") from None
 
 
-def _write(path: Path, trajectory: Trajectory) -> None:
+def _write(path: Path, trajectory: Trajectory, sample_time: float | None) -> None:
     import numpy as np
 
     from dphi_mpi.results.atomic import replacing
 
+    arrays = dict(vars(trajectory))
+    if sample_time is not None:
+        arrays["time"] = sample_time * np.arange(len(trajectory.peak_x))
     with replacing(path) as file:
-        np.savez(file, **vars(trajectory))
+        np.savez(file, **arrays)
     print(f"Wrote {path}")

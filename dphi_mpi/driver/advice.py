@@ -110,7 +110,8 @@ class _Search:
         sentences = [self._outcome.message.rstrip(".") + "."]
         cause = mode.obstacle if mode else self._obstacle
         if mode and (status == Status.INFEASIBLE or rules_out(mode, self._settings.horizon)):
-            status, sentences = Status.INFEASIBLE, [explain_mode(mode)]
+            names = self._part.problem.names.get("x", ())
+            status, sentences = Status.INFEASIBLE, [explain_mode(mode, names)]
         if status != Status.INFEASIBLE:
             cause = None
         sentences.append(explain_obstacle(cause))

@@ -1,1 +1,1 @@
-"""A controller in the formats of other tools: NumPy, MATLAB and python-control."""
+"""A controller in the formats of other tools: NumPy, MATLAB, python-control and C."""

@@ -11,6 +11,7 @@ from dphi_mpi.containment.taps import Entries, pieces_with, select_block
 from dphi_mpi.problem.arrays import Ints
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.model import Problem
+from dphi_mpi.problem.naming import NAME_KEYS, SIGNAL_NOUNS
 
 
 def block_pieces(problem: Problem, design: Design, block: str) -> Iterator[Entries]:
@@ -30,10 +31,21 @@ def block_indices(problem: Problem, design: Design, block: str) -> tuple[Ints, I
     return np.concatenate(rows), np.concatenate(columns)
 
 
+def description(problem: Problem) -> dict[str, Any]:
+    """The sample time, and the node and name of each state, input and output, as in a plant file.
+
+    Ts is −1 if it is not known, as in MATLAB. The names are tuples of strings.
+    """
+    found: dict[str, Any] = {"Ts": problem.sample_time or -1.0}
+    for kind, noun in SIGNAL_NOUNS.items():
+        found[f"{noun}_node"] = problem.labels[problem.node_of[kind]]
+    return found | {NAME_KEYS[kind]: names for kind, names in problem.names.items()}
+
+
 def figures(problem: Problem, design: Design) -> dict[str, Any]:
     """The diagonal of the scaling D, β, the cost and the containment, under their exported names.
 
-    `approximate` is a number, 0 or 1, so that every exported array is numeric.
+    `approximate` is a number, 0 or 1, so that every array but the names is numeric.
     """
     found = {"d": design.scaling, "beta": design.beta, "cost": design.cost}
     found["approximate"] = float(problem.settings.approximate)

@@ -1,15 +1,18 @@
 """Writing a controller to a file, in the format that the file's suffix names.
 
 A new format is one module with a `write` and an `is_export` function, and one row of `FORMATS`.
+C is apart, since it is two files and has options.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Integral
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from dphi_mpi.export import matlab, npz
+from dphi_mpi.export.c import files as c_files
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.status import InputError
@@ -29,18 +32,40 @@ FORMATS = {
 }
 
 
-def export(problem: Problem, design: Design, target: Path) -> None:
-    """Write a whole design. `target` appears whole or not at all, and replaces only an export."""
-    chosen = FORMATS.get(target.suffix.lower())
-    if chosen is None:
-        raise InputError(f"{target}: the name must end in {' or '.join(FORMATS)}")
-    if target.exists() and not _may_replace(target):
-        raise InputError(f"{target}: exists and is not an export; remove it or choose another name")
+def export(
+    problem: Problem,
+    design: Design,
+    target: Path,
+    node: int | None = None,
+    prefix: str | None = None,
+) -> list[Path]:
+    """Write a design, and return the files. All appear whole or none, and replace only exports.
+
+    `node` is the label of one node whose share to write, and `prefix` starts every name. Both are
+    for C only.
+    """
+    suffix = target.suffix.lower()
+    if suffix not in (*FORMATS, ".c"):
+        raise InputError(f"{target}: the name must end in {', '.join(FORMATS)} or .c")
+    if suffix != ".c" and (node is not None or prefix is not None):
+        raise InputError(f"{target}: a node or a prefix can be given only for a name ending in .c")
+    if isinstance(node, bool) or not isinstance(node, Integral | None):
+        raise InputError(f"node: must be a whole number, not {node!r}")
+    paths = [target, c_files.header_of(target)] if suffix == ".c" else [target]
     try:
-        with replacing(target) as file:
-            chosen.write(file, problem, design)
+        for path in paths:
+            if path.exists() and not _may_replace(path):
+                raise InputError(
+                    f"{path}: exists and is not an export; remove it or choose another name"
+                )
+        if suffix == ".c":
+            c_files.write(target, problem, design, node, prefix)
+        else:
+            with replacing(target) as file:
+                FORMATS[suffix].write(file, problem, design)
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror or error}") from error
+    return paths
 
 
 def _may_replace(path: Path) -> bool:
@@ -48,6 +73,7 @@ def _may_replace(path: Path) -> bool:
     try:
         if not path.is_file():
             return False
-        return path.stat().st_size == 0 or any(each.is_export(path) for each in FORMATS.values())
+        checks = c_files.is_export, *(each.is_export for each in FORMATS.values())
+        return path.stat().st_size == 0 or any(is_export(path) for is_export in checks)
     except OSError:
         return False

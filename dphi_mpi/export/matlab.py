@@ -8,12 +8,17 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dphi_mpi.export.arrays import block_indices, block_pieces, figures
+from dphi_mpi.control.state_space import controller_state_space
+from dphi_mpi.export.arrays import block_indices, block_pieces, description, figures
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.problem.arrays import Sparse
 from dphi_mpi.problem.design import Design
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.status import InputError
 
 _MAT_BYTES = 2**31 - 1024  # the most that MATLAB reads from one variable of a version 5 file
+MOST_STATE_SPACE_TAPS = 10_000_000  # past this, forming Ak would take gigabytes of memory
 
 
 def write(file: BinaryIO, problem: Problem, design: Design) -> None:
@@ -21,6 +26,8 @@ def write(file: BinaryIO, problem: Problem, design: Design) -> None:
     from scipy.io import savemat
 
     arrays = figures(problem, design) | {name: problem.matrices[name].tocsc() for name in "ABC"}
+    for name, values in description(problem).items():  # objects become a cell array
+        arrays[name] = np.array(values, object if isinstance(values, tuple) else float)
     for block in problem.settings.stored_blocks:
         row, column = block_indices(problem, design, block)
         if 8 * len(row) * (problem.settings.horizon + 1) > _MAT_BYTES:
@@ -29,7 +36,20 @@ def write(file: BinaryIO, problem: Problem, design: Design) -> None:
         arrays |= {f"{block}_row": row[:, None] + 1.0, f"{block}_col": column[:, None] + 1.0}
         pieces = block_pieces(problem, design, block)
         arrays[f"{block}_taps"] = np.concatenate([piece.taps for piece in pieces])
+    taps = sum(arrays[f"{block}_taps"].size for block in problem.settings.stored_blocks)
+    if taps <= MOST_STATE_SPACE_TAPS:
+        arrays |= _state_space(problem, design)
     savemat(file, arrays, oned_as="column")
+
+
+def _state_space(problem: Problem, design: Design) -> dict[str, Sparse]:
+    """The controller's Ak, Bk, Ck and Dk, or nothing if one is too large for a variable."""
+    everywhere, owner = np.ones(problem.nodes, bool), np.zeros(problem.nodes, np.int64)
+    part = LocalProblem.cut(problem, everywhere, owner, 0)
+    matrices = controller_state_space(part, design, Communicator())
+    if any(12 * matrix.nnz + 4 * matrix.shape[1] > _MAT_BYTES for matrix in matrices):
+        return {}
+    return {f"{name}k": matrix.tocsc() for name, matrix in zip("ABCD", matrices, strict=True)}
 
 
 def is_export(path: Path) -> bool:

@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from dphi_mpi.problem.arrays import Sparse
+from dphi_mpi.control.realisation import realisation_of
+from dphi_mpi.control.state_space import StateSpace
+from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.status import InputError
 
 MOST_DENSE_STATES = 10_000  # a dense A of this order takes 800 MB
 
 
 def to_control(
-    state_space: Callable[[], tuple[Sparse, Sparse, Sparse, Sparse]], dt: float | bool
+    problem: Problem, state_space: Callable[[], StateSpace], dt: float | bool, named: bool
 ) -> Any:
-    """The discrete `control.StateSpace` from y to u, with sample time `dt`.
+    """The discrete `control.StateSpace` from y to u, with sample time `dt`, or if True the plant's.
 
     `state_space` builds the controller's sparse (A, B, C, D). It is called only once the library
-    has been found.
+    has been found. With `named`, y and u have the plant's names.
     """
     try:
         import control
@@ -30,9 +32,17 @@ def to_control(
             f" past {MOST_DENSE_STATES:,}, use state_space(), which is sparse, or step()"
         )
     inputs, measurements = matrices[3].shape
+    realisation, names = realisation_of(problem.settings), problem.names if named else {}
+    input_names = names.get("u", ()) if realisation.actuated == "u" else ()
     return control.ss(
         *(matrix.toarray() for matrix in matrices),
-        dt,
-        inputs=[f"y[{index}]" for index in range(measurements)],
-        outputs=[f"u[{index}]" for index in range(inputs)],
+        (problem.sample_time or True) if dt is True else dt,
+        inputs=_labels(names.get(realisation.measured, ()), "y", measurements),
+        outputs=_labels(input_names, "u", inputs),
     )
+
+
+def _labels(names: tuple[str, ...], letter: str, count: int) -> list[str]:
+    """The names with _ for the dot, which python-control forbids; or else y[0], y[1] and so on."""
+    labels = [name.replace(".", "_") for name in names]
+    return labels if len(set(labels)) == count else [f"{letter}[{k}]" for k in range(count)]

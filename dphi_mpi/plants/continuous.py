@@ -64,7 +64,7 @@ def discretised(
         raise InputError(f"time_step must be a positive number, not {time_step}")
     a = real_matrix(time_step * plant.a, "time_step · A")
     b = real_matrix(time_step * plant.b, "time_step · B")
-    plant = replace(plant, continuous_b=plant.b)
+    plant = replace(plant, continuous_b=plant.b, sample_time=float(time_step))
     if discretise == "hold":
         return _held(plant, a, b, time_step, limits or Limits())
     return _euler(plant, a, b, time_step)

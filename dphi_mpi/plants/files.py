@@ -7,11 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dphi_mpi.plants.archives import Archive
 from dphi_mpi.plants.continuous import Discretisation, discretised, without_descriptor
 from dphi_mpi.problem.checks import checked_dynamics
 from dphi_mpi.problem.matrices import real_matrix
 from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.naming import NAME_KEYS, named_if_possible, without_names
 from dphi_mpi.problem.parsing import located
 from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
@@ -28,7 +31,7 @@ def read_plant(
     measured: bool = True,
     limits: Limits | None = None,
 ) -> Dynamics:
-    """The plant with A, B and optionally C, E, state_node and Ts at `path`.
+    """The plant with A, B and optionally C, E, state_node, Ts and lists of names at `path`.
 
     `names` maps these to the file's own names. With `time_step` the plant is in continuous
     time. `measured` says that y is used, so that a feedthrough D cannot be ignored.
@@ -69,9 +72,28 @@ def read_plant(
             note = f"The file's Ts is not used as its sample time: {error}."
             sample_time, plant = None, replace(plant, notes=(*plant.notes, note))
         _check_time_base(sample_time, time_step)
+        for kind, key in NAME_KEYS.items():
+            try:
+                listed = _strings(read(key))
+            except InputError as error:
+                plant = without_names(plant, kind, str(error))
+                continue
+            if any(name != "" for name in listed):  # a MATLAB model without names has empty ones
+                plant = named_if_possible(plant, kind, listed)
         if sample_time and discretise == "euler":
-            return plant
+            return replace(plant, sample_time=sample_time if sample_time > 0 else None)
         return discretised(plant, time_step, discretise, limits)
+
+
+def _strings(given: Any) -> list[Any]:
+    """The items of a string array, a cell array or a character matrix, without padding."""
+    if isinstance(given, np.ndarray) and given.dtype.kind in "OSU":
+        return [each for item in given.ravel() for each in _strings(item) or [""]]
+    if isinstance(given, bytes):
+        given = given.decode(errors="replace")
+    if isinstance(given, str):
+        return [given.rstrip(" ")]
+    return [] if given is None else [None]  # which is refused as a name
 
 
 def _sample_time(given: Any) -> float | None:
@@ -104,6 +126,6 @@ def _companion_name(a_name: str, key: str, names: list[str]) -> str | None:
     struct, dot, letter = a_name.rpartition(".")
     spellings = [key.lower(), key] if letter == "a" else [key]
     candidates = [struct + dot + spelling for spelling in spellings]
-    if key in ("state_node", "Ts"):
+    if key in ("state_node", "Ts", *NAME_KEYS.values()):
         candidates.append(key)
     return next((name for name in candidates if name in names), None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -64,7 +65,10 @@ def read_matpower(
     notes += reactance_notes
     states = 2 * len(numbers)
     b = sparse(b[:, actuated])
-    return Dynamics(a, b, identity(states), np.arange(states) // 2, numbers, lines, tuple(notes))
+    plant = Dynamics(a, b, identity(states), np.arange(states) // 2, numbers, lines, tuple(notes))
+    x = tuple(f"{what}_{bus}" for bus in numbers.tolist() for what in ("angle", "frequency"))
+    u = tuple(f"power_{bus}" for bus in numbers[actuated].tolist())
+    return replace(plant, sample_time=float(time_step), names={"x": x, "u": u, "v": x})
 
 
 def _stiffness(

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from dphi_mpi.problem.naming import NAME_KEYS
 from dphi_mpi.problem.status import InputError
 
 if TYPE_CHECKING:
@@ -68,6 +69,11 @@ def _element_types(raw: mmap.mmap, at: int, stop: int, order: str) -> list[int]:
     return types
 
 
+def _holds_names(name: str, kind: str) -> bool:
+    """Whether a variable is one of the lists of names, as a cell array or a character matrix."""
+    return kind in ("cell", "char") and name.rpartition(".")[2] in NAME_KEYS.values()
+
+
 def _not_a_matrix(name: str, kind: str) -> Any:
     raise InputError(
         f"{name} is a MATLAB {kind}, not a matrix; for a model, save the matrices from "
@@ -88,7 +94,7 @@ def _scipy_loaders(path: Path, check_size: SizeCheck) -> Loaders:
 
     loaders: Loaders = {}
     for name, shape, kind in _variables(path):
-        if kind in _NUMERIC:
+        if kind in _NUMERIC or _holds_names(name, kind):
             loaders[name] = partial(load, name, shape, kind)
         elif kind == "struct" and shape == (1, 1):
             record = load(name, shape, kind)
@@ -136,9 +142,24 @@ def _hdf5_loaders(path: Path, check_size: SizeCheck) -> Loaders:
         array = dataset[()]
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
+    def texts(item: Any, name: str) -> list[str]:
+        """The rows of a character matrix, which is stored by columns in UTF-16."""
+        if item.attrs.get("MATLAB_empty"):
+            return [""]
+        if kind(item) != "char":
+            raise InputError(f"{name} must be a cell array of character vectors")
+        codes = values(item.parent, item.name.rpartition("/")[2], name).T
+        return [row.astype("<u2").tobytes().decode("utf-16-le") for row in codes]
+
     def load(name: str) -> Any:
         with h5py.File(path, "r", locking=False) as file:
             item = file[name.replace(".", "/")]
+            if _holds_names(name, kind(item)):
+                cells = [item]
+                if kind(item) == "cell" and not item.attrs.get("MATLAB_empty"):
+                    links = values(item.parent, name.rpartition(".")[2], name)
+                    cells = [file[link] for link in links.ravel()]
+                return np.array([text for cell in cells for text in texts(cell, name)])
             if kind(item) not in _NUMERIC:
                 _not_a_matrix(name, kind(item))
             if item.attrs.get("MATLAB_empty"):

@@ -57,12 +57,18 @@ class FixedMode:
         return Obstacle.UNDETECTABLE if self.unseen else Obstacle.UNSTABILISABLE
 
 
-def explain_mode(mode: FixedMode) -> str:
-    """Why a mode rules out a controller, where the mode is, and what the plant lacks."""
+def explain_mode(mode: FixedMode, names: Sequence[str] = ()) -> str:
+    """Why a mode rules out a controller, where the mode is, and what the plant lacks.
+
+    `names` has the name of every state, if they have names.
+    """
+    states = f"{_listed('state', mode.states)} (counted from 0)"
+    if names:
+        states = _listed("state", [repr(names[state]) for state in mode.states])
     fault, part = ("no sensor sees", "a sensor") if mode.unseen else ("no input moves", "an input")
     named = (
         f"{fault} its mode with {_eigenvalue(mode)}, which is carried by "
-        f"{_listed('state', mode.states)} (counted from 0) at {_listed('node', mode.nodes)}"
+        f"{states} at {_listed('node', mode.nodes)}"
     )
     if mode.stable:
         return (
@@ -104,6 +110,6 @@ def _eigenvalue(mode: FixedMode) -> str:
     return f"eigenvalues {real:.{digits}g} ± {value.imag:.{digits}g}i"
 
 
-def _listed(noun: str, numbers: Sequence[int]) -> str:
+def _listed(noun: str, numbers: Sequence[int | str]) -> str:
     more = f" and {len(numbers) - _NAMED} more" if len(numbers) > _NAMED else ""
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_NAMED]))}{more}"

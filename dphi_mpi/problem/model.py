@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -31,6 +31,9 @@ SHAPES = {
 }
 # The matrix by which Δ reads each signal (H), or adds to it (E).
 FACTORS = {"x": "Hx", "u": "Hu", "w": "Ew", "v": "Ev"}
+# The name of each x, u or v, for those of the three that have names. Even a problem that is cut to
+# a window of nodes has those of the whole plant, by global index.
+Names: TypeAlias = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class Dynamics:
     truncation: float = 0.0  # as in `Problem`
     continuous_b: Sparse | None = None  # B before it was discretised, if it was
     models: tuple[Dynamics, ...] = ()  # those of `uncertainty.models`, checked to fit this plant
+    sample_time: float | None = field(default=None, kw_only=True)  # as in `Problem`
+    names: Names = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,8 @@ class Problem:
     node_of: dict[str, Ints]  # the node of each x, u, v and z
     labels: Ints  # per node
     notes: tuple[str, ...] = ()
+    sample_time: float | None = field(default=None, kw_only=True)  # None if it is not known
+    names: Names = field(default_factory=dict, kw_only=True)
     truncation: float = 0.0
     """If [A B] is a sparse cut of a dense exact hold, a bound on every row sum and every column
     sum of the magnitudes that were left out."""
@@ -96,6 +103,7 @@ class Problem:
         node_of["z"] = _complete_factors(matrices, node_of, settings)
         labels = np.arange(state_node.max() + 1) if plant.labels is None else plant.labels
         problem = cls(settings, matrices, node_of, labels, notes, plant.truncation)
+        problem = replace(problem, sample_time=plant.sample_time, names=plant.names)
         if graph is not None:
             links = abs(graph) + abs(graph.T) + identity(len(labels))
             return replace(problem, links=sparse(links).astype(bool))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Ints, Sparse, entry_rows
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.model import SHAPES, Problem
+from dphi_mpi.problem.model import SHAPES, Names, Problem
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.results.formats import stored_settings, typed
 from dphi_mpi.results.store_bundle import Arrays, Bundle, span_of, write_bundle
@@ -24,7 +25,7 @@ _SIGNALS = ("x", "u", "v", "z")
 _SIZE_NAMES = {"node": "nodes", "x": "states", "u": "inputs", "v": "measurements", "z": "channels"}
 # The keys that may change on resuming: raising a limit is how a run that reached it goes on.
 _FREE_ON_RESUME = ("algorithm.max_iterations", "solver.max_rounds", "limits.")
-_LATER_FACTS = ("links", "truncation")
+_LATER_FACTS = ("sample_time", "names", "links", "truncation")
 
 
 class _Facts(msgspec.Struct, frozen=True):
@@ -34,9 +35,11 @@ class _Facts(msgspec.Struct, frozen=True):
     sizes: dict[str, int]
     notes: tuple[str, ...]
     ring: bool  # a generated ring, which can be read by windows and split without a graph
-    # These two are stored only if they are set, so that other plants are stored as in format 1.
+    # These are stored only if they are set, so that other plants are stored as in format 1.
     links: bool = False  # whether the bundle holds a graph that is not that of A, B and C
     truncation: float = 0.0
+    sample_time: float | None = None
+    names: Names = msgspec.field(default_factory=dict)
 
 
 def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool = False) -> str:
@@ -44,6 +47,7 @@ def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool =
     problem = part.problem
     links = problem.links is not None
     facts = _Facts(problem.settings, part.sizes, problem.notes, ring, links, problem.truncation)
+    facts = msgspec.structs.replace(facts, sample_time=problem.sample_time, names=problem.names)
     span = span_of(part.ids["node"][part.owner == part.rank])
     record = msgspec.structs.asdict(facts) | {"settings": stored_settings(facts.settings)}
     record = {key: value for key, value in record.items() if value or key not in _LATER_FACTS}
@@ -80,6 +84,7 @@ class StoredPlant:
     def __init__(self, root: Path, name: str) -> None:
         self._bundle = Bundle(root, name)
         facts = typed(self._bundle.facts, _Facts, self._bundle.folder / "index.json")
+        self.sample_time, self.names = facts.sample_time, facts.names
         self.settings, self.sizes, self.notes = facts.settings, facts.sizes, facts.notes
         self.ring, self._has_links, self._truncation = facts.ring, facts.links, facts.truncation
 
@@ -119,9 +124,10 @@ class StoredPlant:
             ends = np.stack([positions(nodes, "node", f"link_{end}") for end in ("row", "column")])
             row, column = ends[:, (ends >= 0).all(axis=0)]
             links = sp.csr_array((np.ones(len(row), bool), (row, column)), (len(nodes),) * 2)
-        return Problem(
+        problem = Problem(
             self.settings, matrices, node_of, labels, self.notes, self._truncation, links
         )
+        return replace(problem, sample_time=self.sample_time, names=self.names)
 
     def changes(self, part: LocalProblem, free: tuple[str, ...] = ()) -> list[str]:
         """The differences from the problem of `part` that forbid resuming, each in words.
@@ -156,6 +162,10 @@ class StoredPlant:
         ]
         if not changes and (stored.graph != given.graph).nnz:
             return ["the graph on which hops are counted has changed"]
+        if not changes and self.sample_time not in (None, given.sample_time):
+            return [f"the sample time was {self.sample_time} and is now {given.sample_time}"]
+        if not changes and self.names and self.names != given.names:
+            return ["the names of the states, inputs or outputs have changed"]
         return changes
 
 

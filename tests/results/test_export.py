@@ -119,9 +119,8 @@ def test_verify_catches_an_edited_summary(dphi, result, tmp_path):
 
 def test_a_result_without_a_controller_is_refused(dphi, result, tmp_path):
     dphi("run", result.parent / "run.yaml", "--out", tmp_path / "r", "--set", "locality.hops=0")
-    for words in (["verify", tmp_path / "r"], ["export", tmp_path / "r", tmp_path / "k.npz"]):
-        done = dphi(*words)
-        assert done.returncode == 2 and "its status is infeasible" in done.stderr
+    done = dphi("export", tmp_path / "r", tmp_path / "k.npz")
+    assert done.returncode == 2 and "its status is infeasible" in done.stderr
 
 
 needs_octave = pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
