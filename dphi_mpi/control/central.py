@@ -46,11 +46,11 @@ class CentralLoop:
             state = self.a @ state
 
 
-def small_problem(source: Source) -> Problem | None:
-    """The whole problem, if it is small enough for a centralised design."""
+def small_problem(source: Source, most: int = MOST_SIGNALS) -> Problem | None:
+    """The whole problem, if it has no more than `most` states, inputs or measurements."""
     if isinstance(source, GeneratedRing):
-        return source.window(np.arange(source.nodes)) if source.nodes <= MOST_SIGNALS else None
-    return source if max(len(source.node_of[kind]) for kind in "xuv") <= MOST_SIGNALS else None
+        return source.window(np.arange(source.nodes)) if source.nodes <= most else None
+    return source if max(len(source.node_of[kind]) for kind in "xuv") <= most else None
 
 
 def central_loop(problem: Problem) -> CentralLoop | None:

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from dphi_mpi.control.central import CentralLoop, central_loop, small_problem
+from dphi_mpi.control.central import MOST_SIGNALS, CentralLoop, central_loop, small_problem
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.design import Outcome
 from dphi_mpi.problem.hops import hop_counts
@@ -14,7 +14,8 @@ from dphi_mpi.problem.model import Problem, Source
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.results.verdict import central_name
 
-_FAR = 1.5  # a nominal cost of more than this many times the centralised one gets a note
+_FAR = 1.5  # a cost of more than this many times the centralised one gets a note
+_MOST_IF_APPROXIMATE = 600  # signals; such a run takes longer, so it can afford larger matrices
 _MOST_WORK = 1e10  # taps × states³ for that note, about a second
 _WORTH_NAMING = 0.25  # a limit is named if it cuts off this much of what the worst one does
 _NOTHING = 1e-9  # a share of the cost that is rounding error
@@ -34,24 +35,48 @@ class Baseline:
         self._comm = comm
         self._loop: CentralLoop | None = None
         self.cost: float | None = None
-        self._problem = small_problem(source) if source.settings.performance.norm == "h2" else None
+        settings = source.settings
+        most = _MOST_IF_APPROXIMATE if settings.approximate else MOST_SIGNALS
+        self._problem = small_problem(source, most) if settings.performance.norm == "h2" else None
         if self._problem is not None:
             with comm.phase("set-up"):
                 self._loop = central_loop(self._problem) if comm.rank == 0 else None
                 self.cost = comm.broadcast(self._loop.cost if self._loop else None)
 
     def note(self, outcome: Outcome, settings: Settings) -> str | None:
-        """Sentences on a nominal cost that is far above the centralised one; otherwise None."""
-        starts_nominal = settings.approximate or settings.algorithm.entry.starts_nominal
-        if not (self.cost and starts_nominal and outcome.design and outcome.history):
+        """Sentences on a cost that is far above the centralised one; otherwise None."""
+        if not (self.cost and outcome.design and outcome.history):
             return None
-        if (ratio := min(step.cost for step in outcome.history) / self.cost) <= _FAR:
+        # A frontier shows the price of its margins by itself, so its cheapest point is judged.
+        if (outcome.frontier or [outcome.design])[0].cost <= _FAR * self.cost:
             return None
-        name, limits = central_name(settings), ""
-        if self._problem is not None and self._loop is not None:
-            limits = _limits_in_words(_cut_off(self._problem, self._loop, settings), name)
+        algorithm, name = settings.algorithm, central_name(settings)
+        ratio = min(step.cost for step in outcome.history) / self.cost
+        if ratio <= _FAR:
+            return (
+                f"Much of that cost buys the margin: with no bound on β it is {ratio:,.2f} times "
+                f"the {name}'s. To pay less, {_paying_less(settings)}."
+            )
         note = f"Even with no bound on β, the cost found is {ratio:,.2f} times the {name}'s."
-        return self._comm.broadcast(note + limits)
+        if not (settings.approximate or algorithm.entry.starts_nominal or algorithm.cost_slack):
+            note = "Part of that cost may buy the margin; the method nominal shows how much."
+        if self._problem is not None and self._loop is not None:
+            note += _limits_in_words(_cut_off(self._problem, self._loop, settings), name)
+        if not settings.approximate:
+            note += " With locality.containment: approximate, the same sizes may cost less."
+        return self._comm.broadcast(note)
+
+
+def _paying_less(settings: Settings) -> str:
+    """The change that gives up margin for cost."""
+    algorithm, entry = settings.algorithm, settings.algorithm.entry
+    follows_bound = entry.stops_at_target or entry.single_step or entry.minimises == "cost"
+    if algorithm.beta_max is not None and follows_bound:
+        return "raise algorithm.beta_max"
+    for key in ("cost_slack", "cost_max", "beta_weight"):
+        if getattr(algorithm, key) is not None:
+            return f"lower algorithm.{key}"
+    return "use the method best-cost with an algorithm.cost_slack"
 
 
 def _cut_off(problem: Problem, loop: CentralLoop, settings: Settings) -> dict[str, float]:

@@ -66,14 +66,32 @@ def test_the_note_names_the_setting_that_helps(tight, key, helps, does_not):
     assert solved(**does_not).cost > 0.99 * result.cost
 
 
-def test_the_price_of_a_margin_gets_no_note():
-    for changes in (
-        ["algorithm={method: best-cost, beta_max: 2.22}"],
-        ["algorithm={method: fixed-scaling, beta_max: 100}", "horizon=1"],  # it knows no nominal
-    ):
-        robust = run_here(None, *changes).summary
-        assert robust.cost > 1.5 * robust.central_cost
-        assert robust.cost_note is None
+@pytest.mark.parametrize(
+    ("algorithm", "words", "cheaper"),
+    [
+        ("{method: best-cost, beta_max: 2.22}", "raise algorithm.beta_max", "beta_max=3"),
+        ("{method: best-cost, cost_slack: 1}", "lower algorithm.cost_slack", "cost_slack=0.1"),
+    ],
+)
+def test_the_price_of_a_margin_is_not_blamed_on_the_sizes(algorithm, words, cheaper):
+    robust = run_here(None, f"algorithm={algorithm}").summary
+    assert robust.cost > 1.5 * robust.central_cost
+    assert words in robust.cost_note
+    assert "hops" not in robust.cost_note
+    modest = run_here(None, f"algorithm={algorithm}", f"algorithm.{cheaper}").summary
+    assert modest.cost_note is None
+
+
+def test_a_run_that_knows_no_nominal_cost_claims_none():
+    fixed = run_here(None, "algorithm={method: fixed-scaling, beta_max: 100}", "horizon=1").summary
+    assert "try raising horizon" in fixed.cost_note
+    assert "no bound on β" not in fixed.cost_note
+
+
+def test_approximate_containment_has_the_central_cost_of_a_larger_plant():
+    plant = dphi.Plant.tiled_ring(central.MOST_SIGNALS + 10)
+    result = dphi.synthesize(plant, horizon=2, hops=1, containment="approximate", **NOMINAL)
+    assert result.central_cost == pytest.approx(26 * lqr_cost(dphi.Plant.ring()), rel=1e-3)
 
 
 def test_ranks_agree_on_the_cost_and_the_note(dphi, tmp_path):
