@@ -46,7 +46,9 @@ def command(
         for name, value in _figures(found, settings).items():
             print(f"{name:<19}{value}")
         print(
-            "\nNot verified:" if faults else "\nVerified: the taps achieve what the summary says."
+            "\nNot verified:"
+            if faults
+            else "\nVerified: the controller achieves what the summary says."
         )
         for fault in faults:
             print(f"  {fault}")

@@ -64,7 +64,7 @@ class Impulses(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Memory for one batch: `pool` holds slots · (2 + 2 · span) vectors of lanes."""
+    """Memory for one batch: `pool` holds 16 + slots · (3 + 2 · span) vectors of lanes."""
 
     pool: Floats
     slots: int
@@ -77,7 +77,7 @@ class Responses(NamedTuple):
     """What each impulse gives, beside its magnitudes."""
 
     energy: Floats  # Σ y² over the cost outputs; infinite if the response diverges
-    work: Floats  # the multiplications that it took
+    work: Floats  # about the multiplications that it would take alone
     duration: Floats  # the last step at which a value was kept
 
 
@@ -87,6 +87,9 @@ class _Batch(NamedTuple):
     until: Ints
     arriving: LaneArray  # per slot: the value at the present step
     magnitude: LaneArray  # per slot: Σ |y| of an output, and Σ |dropped σ| of an internal signal
+    latest: LaneArray  # per slot: the last step at which each impulse's value was kept
+    is_kept: Bools  # (slots, span): whether any impulse's value in `history` is
+    kept_lags: Ints  # workspace
     history: LaneArray  # (slots, span): the kept σ; and y, if the batch is recorded
     adjoint: LaneArray  # (slots, span)
     figures: LaneArray  # per lane, as numbered below
@@ -98,11 +101,24 @@ _THRESHOLD, _STEPS, _SMOOTHING, _SIZE, _ENERGY, _WORK, _DURATION, _FIELDS = rang
 @inner
 def _open(space: Workspace) -> _Batch:
     figures, used = allocate(space.pool, 0, (_FIELDS,))
-    sums, used = allocate(space.pool, used, (2, space.slots))
+    sums, used = allocate(space.pool, used, (3, space.slots))
     traces, used = allocate(space.pool, used, (2, space.slots, space.span))
     numbers = np.empty((3, space.slots), np.int64)
+    item, since, until = numbers[0], numbers[1], numbers[2]
+    is_kept = np.empty((space.slots, space.span), np.bool_)
+    kept_lags = np.empty(space.span, np.int64)
     return _Batch(
-        numbers[0], numbers[1], numbers[2], sums[0], sums[1], traces[0], traces[1], figures
+        item,
+        since,
+        until,
+        sums[0],
+        sums[1],
+        sums[2],
+        is_kept,
+        kept_lags,
+        traces[0],
+        traces[1],
+        figures,
     )
 
 
@@ -129,6 +145,7 @@ def _add_slot(space: Workspace, batch: _Batch, item: int, count: int) -> int:
     space.slot_of[item], batch.item[count] = count, item
     batch.since[count] = batch.until[count] = -1
     batch.arriving[count] = batch.magnitude[count] = lanes(0.0)
+    batch.latest[count] = lanes(-np.inf)
     return count + 1
 
 
@@ -138,14 +155,18 @@ def _push(
 ) -> None:
     """Add the effect of a signal's values `low` to `high` steps before place `at` of its history.
 
-    Four entries at a time share each load of the history.
+    The lags at which nothing was kept are passed over, and four entries at a time share each load.
     """
     item, past, arriving, taps = batch.item[slot], batch.history[slot], batch.arriving, loop.taps
-    split = loop.split[item]
+    split, kept_lags, count = loop.split[item], batch.kept_lags, 0
+    for lag in range(low, high + 1):
+        kept_lags[np.uint64(count)] = lag
+        count += batch.is_kept[np.uint64(slot), np.uint64(at - lag)]
     for e0 in range(loop.first[item], split, 4):
         e1, e2, e3 = min(e0 + 1, split - 1), min(e0 + 2, split - 1), min(e0 + 3, split - 1)
         s0 = s1 = s2 = s3 = lanes(0.0)
-        for lag in range(low, high + 1):
+        for k in range(count):
+            lag = kept_lags[np.uint64(k)]
             value, p = past[at - lag], np.uint64(lag)  # unsigned indices need no test for sign
             s0, s1 = s0 + taps[np.uint64(e0), p] * value, s1 + taps[np.uint64(e1), p] * value
             s2, s3 = s2 + taps[np.uint64(e2), p] * value, s3 + taps[np.uint64(e3), p] * value
@@ -195,6 +216,7 @@ def _follow(
                 if batch.until[slot] >= 0:
                     for lag in range(lags):
                         history[slot, lag] = history[slot, at - lags + lag]
+                        batch.is_kept[slot, lag] = batch.is_kept[slot, at - lags + lag]
             at = lags
         for slot in range(count):
             if batch.until[slot] >= max(0, step - lags):
@@ -215,7 +237,8 @@ def _follow(
                 continue
             kept = size * weight > (threshold if step else lanes(0.0))
             batch.magnitude[slot] += where(kept, 0.0, size)
-            if _any(kept):
+            is_kept = _any(kept)
+            if is_kept:
                 if batch.since[slot] < 0:
                     if loop.first[item] < 0:
                         return MISSING, count, step
@@ -225,16 +248,20 @@ def _follow(
                         return NO_SLOTS, space.slots, step
                     batch.since[slot] = step
                 batch.until[slot] = latest = step
-                work += kept * (loop.split[item] - loop.first[item])
+                # Each entry takes a multiplication for each lag, and four more for each step.
+                steps = smaller(step - batch.latest[slot], lags)
+                work += kept * (loop.split[item] - loop.first[item]) * (lags + 4.0 * steps)
+                batch.latest[slot] = where(kept, step, batch.latest[slot])
                 peak, any_kept = larger(peak, size * weight), larger(any_kept, kept)
             if batch.since[slot] >= 0:
                 history[slot, at] = where(kept, value, 0.0)
+                batch.is_kept[slot, at] = is_kept
         energy += squares * _lateness(impulses, step)
         diverged = larger(diverged, peak > _DIVERGED * figures[_SIZE])
         duration = where(any_kept, step, duration)
         step, at = step + 1, at + 1
     figures[_ENERGY] = where(diverged, np.inf, energy)
-    figures[_WORK], figures[_DURATION] = work * lags, duration
+    figures[_WORK], figures[_DURATION] = work, duration
     return DONE, count, step
 
 

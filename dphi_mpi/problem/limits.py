@@ -127,7 +127,9 @@ def _patch_sizes(problem: Problem, signals: Floats) -> Iterator[tuple[slice, Flo
 def _node_bytes(settings: Settings, structure: Structure, patch: Floats, columns: Floats) -> Floats:
     """A node's model, and the taps and solver state of its columns."""
     horizon = settings.horizon
-    if structure.independent_columns:
+    if settings.approximate:  # the taps, the leak and the outputs; and a window of ten patches
+        column = 100 * patch * (horizon + 1) + 1000 * patch
+    elif structure.independent_columns:
         column = 24 * patch * (horizon + 1)
     else:
         column = 250 * patch * (horizon + 1) + 8 * horizon * patch**2

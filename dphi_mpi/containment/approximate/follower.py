@@ -207,7 +207,7 @@ class Follower:
             left = np.arange(chunk.start, chunk.stop)
             while len(left):
                 slots = min(self._slots, len(self.ids))
-                if len(self._pool) < (size := WIDTH * (16 + slots * (2 + 2 * span))):
+                if len(self._pool) < (size := WIDTH * (16 + slots * (3 + 2 * span))):
                     self._pool = aligned_pool(size + size // 4)
                 ended = np.empty(len(left), np.int64)
                 run(

@@ -24,13 +24,15 @@ from dphi_mpi.problem.tolerances import WINDOW_LOSS
 
 _FIRST_THRESHOLDS = (3e-3, 1e-4)  # relative to an impulse's response: to find the weights, and then
 _FIRST_STEPS = 8  # in horizons
-_FIRST_EXPONENT = 0.6
+_FIRST_EXPONENT = 0.7
 _MOST_STEPS = 200_000
 _HOPELESS = 1e5  # a loss at which the loop is taken for unstable
-# The multiplications that one impulse may take while its loss is above each figure. On a small
-# plant it may take more: its share of _ALL_WORK.
-_WORK_BY_LOSS = {0.3: 1.5e9, 0.03: 2e8, -1.0: 3e7}
-_ALL_WORK = 3e11
+# The multiplications that one impulse may take, and that if its loss is large. On a small plant it
+# may take more: its share of _ALL_WORK.
+_WORK, _WORK_IF_LOOSE, _LARGE_LOSS = 3e7, 1e8, 0.1
+_ALL_WORK = 2.5e11
+_EFFORTS = (1, 4, 16)  # factors on _WORK_IF_LOOSE, in turn, until ρ(N) is well below 1
+_SAFE_RADIUS = 0.9
 
 
 class ApproximateContainment:
@@ -69,10 +71,16 @@ class ApproximateContainment:
         """The loop's cost and bounds; or an unproved refusal, if it is not found to be stable."""
         with self.comm.phase("proof"):
             self.follower.load(taps)
-            rule, followed, sizes, loss = self._grow(self._rule or self._first_rule())
-            bounds = LoopBounds(self.follower, rule, followed, loss)
-            worst = self.comm.max(loss.max(initial=0.0))
-            if not (worst < _HOPELESS and bounds.prove_stable(sizes[: self.impulses.units])):
+            rule = self._rule or self._first_rule()
+            followed = self.follower.follow(rule, np.ones(self.impulses.count, bool), self.kinds)
+            for effort in _EFFORTS:
+                rule, followed, sizes, loss = self._grow(rule, followed, effort)
+                bounds = LoopBounds(self.follower, rule, followed, loss)
+                worst = self.comm.max(loss.max(initial=0.0))
+                stable = worst < _HOPELESS and bounds.prove_stable(sizes[: self.impulses.units])
+                if not worst < _HOPELESS or (stable and bounds.radius < _SAFE_RADIUS):
+                    break
+            if not stable:
                 return self._refusal(loss >= worst * (1 - 1e-6))
             # A window that has become needlessly fine may shrink for the next proof.
             spare = self.impulses.copied(loss) < self.goal / 8
@@ -138,16 +146,15 @@ class ApproximateContainment:
         dropped = Magnitudes(self.follower, followed.magnitudes, Kind.INTERNAL)
         return sizes, dropped.column_sums(sizes[: self.impulses.units]) / sizes
 
-    def _grow(self, rule: Rule) -> tuple[Rule, Followed, Floats, Floats]:
-        """Follow the impulses, and again those whose windows must and may grow."""
+    def _grow(
+        self, rule: Rule, followed: Followed, effort: float
+    ) -> tuple[Rule, Followed, Floats, Floats]:
+        """Follow again the impulses whose windows must grow, and may."""
         copied = self.impulses.copied
-        followed = self.follower.follow(rule, np.ones(self.impulses.count, bool), self.kinds)
         exponent = np.full(self.impulses.count, _FIRST_EXPONENT)  # work ~ threshold^(−exponent)
         while True:
             sizes, loss = self.losses(followed)
-            by_loss = np.select(
-                [loss > least for least in _WORK_BY_LOSS], list(_WORK_BY_LOSS.values())
-            )
+            by_loss = np.where(loss > _LARGE_LOSS, effort * _WORK_IF_LOOSE, _WORK)
             spent = followed.work.clip(1) / by_loss.clip(_ALL_WORK / self._total)
             # The loss is about proportional to the threshold.
             needed = (0.4 * self.goal / loss.clip(1e-300)).clip(1e-5, 0.5) ** 1.15

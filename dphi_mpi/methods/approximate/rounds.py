@@ -22,6 +22,7 @@ from dphi_mpi.problem.tolerances import SCALING_SPREAD
 _STEPS = 12  # of one descent
 _SEARCH_LOSS = 4e-3  # the windows of a descent are smaller than a proof's, and lose this much
 _FIRST_SMOOTHING, _LAST_SMOOTHING = 3e-3, 5e-5  # relative to β
+_MOST_HIDDEN = 0.07  # the share of a constraint's left side that smoothing may hide
 _MOST_SLOWING = 2.0  # how much longer than at the start a response may last at no charge
 _FIRST_MULTIPLIERS = 0.03  # their sum, which is the slope of log cost in −log β
 _FASTEST_CHANGE = 3.0  # of that sum in one round
@@ -87,7 +88,7 @@ class Rounds:
         if constraints.price is None:  # a descent is too short to be trusted with more
             slopes *= np.clip(after, before / _FASTEST_CHANGE, before * _FASTEST_CHANGE) / after
         constraints.multiplier = slopes + _LEAST_MULTIPLIER * min(before, after) / self._channels
-        self._smoothing = max(0.7 * self._smoothing, _LAST_SMOOTHING)
+        self._smoothing = max(0.7 * self._smoothing, min(self._smoothing, _LAST_SMOOTHING))
         return True
 
     def _proved_log_ratios(self) -> Floats:
@@ -105,14 +106,7 @@ class Rounds:
         self, constraints: Constraints | None, fixed_scaling: bool, steps: int, settled: float
     ) -> bool:
         start = Point(self.response.taps.whole(), np.log(self.scaling))
-        objective = Objective(self._containment, self._norm, *self._windows(), constraints)
-        if constraints is not None:
-            constraints.offset = np.zeros(1)
-            self._descent.forget()  # the multipliers and the smoothing have changed
-            smoothed = objective(start)
-            if math.isinf(smoothed.value):
-                return False
-            constraints.offset = (self._proved_log_ratios() - smoothed.log_ratios).clip(-1, 1)
+        objective = self._objective(start, constraints)
         if math.isinf((now := objective(start)).value):
             return False
         end, last = self._descent.descend(objective, start, now, fixed_scaling, steps, settled)
@@ -125,6 +119,30 @@ class Rounds:
                 return True
             self._descent.forget()
         return last is now and constraints is not None  # the multipliers can still move
+
+    def _objective(self, start: Point, constraints: Constraints | None) -> Objective:
+        """The objective of one round, with constraints that agree with the proof at its start.
+
+        Smoothing hides the small values of a response, and a long response has many. So it is made
+        finer until it hides only a small share of each constraint that matters.
+        """
+        if constraints is None:
+            return Objective(self._containment, self._norm, *self._windows(), None)
+        self._descent.forget()  # the multipliers and the smoothing have changed
+        constraints.offset, proved = np.zeros(1), self._proved_log_ratios()
+        binding = proved > self._comm.max(proved.max(initial=-np.inf)) - 0.1
+        hidden = math.inf
+        while True:
+            objective = Objective(self._containment, self._norm, *self._windows(), constraints)
+            if math.isinf((smoothed := objective(start)).value):
+                return objective
+            offset = (proved - smoothed.log_ratios).clip(-1, 1)
+            before, hidden = hidden, self._comm.max(offset[binding].max(initial=0.0))
+            # What a finer smoothing does not reveal is the proof's tail.
+            if hidden < _MOST_HIDDEN or hidden > 0.85 * before:
+                constraints.offset = offset
+                return objective
+            self._smoothing *= min((_MOST_HIDDEN / hidden) ** 1.5, 0.5)
 
     def _windows(self) -> tuple[Rule, Floats]:
         """The windows and the smoothing for a descent, and the most that each window may lose."""
