@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.containment.taps import Entries, matrix_entries
-from dphi_mpi.network.communicator import Communicator, Operation
+from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
+from dphi_mpi.network.reductions import Operation
 from dphi_mpi.problem.arrays import Floats, Ints, offsets
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES

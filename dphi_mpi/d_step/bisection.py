@@ -15,28 +15,31 @@ _NEAREST_ROUNDS = 600  # staying near the last scaling is worth no more
 
 
 def raise_to_level(
-    scaled_norm: ScaledNorm, start: Floats, level: float, limit: float = math.inf
+    scaled_norm: ScaledNorm, start: Scaled, level: float, limit: float = math.inf
 ) -> Scaled:
     """The least scaling above `start` that meets a level, by v ← max(v, F(v) / level).
 
     For ν this is Bellman–Ford on log M − log β. Below the least β the entries rise without end, and
     the best scaling on the way is returned.
     """
-    scaling, detector = start.copy(), StallDetector(scaled_norm, start, 32, limit)
+    scaling, detector = start.scaling.copy(), StallDetector(scaled_norm, start, 32, limit)
     mine, met = scaling[: scaled_norm.owned], level * (1 + scaled_norm.tolerance / 4)
-    for rounds in itertools.count(4, 4):
-        if detector.best.beta <= met:
-            break
-        for _ in range(4):
-            # Short steps, or a cycle above the level would pass its excess round unevenly for ever.
-            np.maximum(mine, 0.25 * mine + 0.75 / level * scaled_norm.image(scaling), out=mine)
-            scaled_norm.halo.spread(scaling)
-        if detector.stalled(rounds, scaled_norm.normalised(scaling)):
-            break
+    if start.beta <= met:
+        return detector.best
+    for rounds in itertools.count(1):
+        # Short steps, or a cycle above the level would pass its excess round unevenly for ever.
+        np.maximum(mine, 0.25 * mine + 0.75 / level * scaled_norm.image(scaling), out=mine)
+        scaled_norm.halo.spread(scaling)
+        if rounds % 4 == 0:
+            detector.note(rounds, scaling)
+        if rounds % 16 == 0:
+            if detector.stalled(lambda _: detector.best.beta <= met):
+                break
+            scaling /= detector.peak
     return detector.best
 
 
-def nearest(scaled_norm: ScaledNorm, start: Floats, best: Scaled) -> Scaled:
+def nearest(scaled_norm: ScaledNorm, start: Scaled, best: Scaled) -> Scaled:
     """A scaling as good as `best`, to the tolerance, that leaves `start` alone where it can.
 
     At an eigenvector every channel attains β, and then the next Φ step has to change every column.
@@ -49,7 +52,7 @@ def nearest(scaled_norm: ScaledNorm, start: Floats, best: Scaled) -> Scaled:
     )
     if near.beta > enough:
         # At the least β the worst channels rise only linearly; a little below it, exponentially.
-        near = raise_to_level(scaled_norm, near.scaling, 0.99 * best.beta, _NEAREST_ROUNDS)
+        near = raise_to_level(scaled_norm, near, 0.99 * best.beta, _NEAREST_ROUNDS)
     return near if near.beta <= enough else best
 
 
@@ -59,9 +62,9 @@ def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
     low = 0.0
     while best.beta - low > scaled_norm.tolerance * best.beta > 1e-12 * given.beta:
         trial = (low + best.beta) / 2
-        best = raise_to_level(scaled_norm, best.scaling, trial)
+        best = raise_to_level(scaled_norm, best, trial)
         if best.beta > trial * (1 + scaled_norm.tolerance / 4):
             low = trial
         else:
             low = min(low, 2 * best.beta - trial, best.beta * (1 - scaled_norm.tolerance / 2))
-    return nearest(scaled_norm, start, best)
+    return nearest(scaled_norm, given, best)

@@ -2,28 +2,36 @@
 
 Each channel keeps its own copies of the scalings that its entries of M read, and moves them as
 little as meets its constraint. The copies of each scaling are then averaged, between neighbours.
-Averaging η = log β in the same way takes rounds that grow with the square of the network's
-diameter, so η alone is agreed by a reduction. The scaled multipliers follow from each channel's
-last move, and are not stored.
+To minimise under ν, each channel also has its own η = log β, which is averaged in the same way.
+The scaled multipliers of the copies follow from each channel's last move, and are not stored.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from dphi_mpi.containment.operator import SparseMagnitude
 from dphi_mpi.d_step import propagation
+from dphi_mpi.d_step.cycles import cycle_test, is_proved
 from dphi_mpi.d_step.scaled_norm import Scaled, ScaledNorm
 from dphi_mpi.d_step.stall import StallDetector
-from dphi_mpi.kernels.scaling import push_cycles
+from dphi_mpi.kernels.scaling import project_copies
 from dphi_mpi.problem.arrays import Floats, totals
 from dphi_mpi.problem.tolerances import SCALING_SPREAD
 
 _ROUNDS = 2000
-_DEPTH = 0.05  # the objective's weight is that at which η settles this far below the first log β
+_CHECK_EVERY = 8
+_WALKS = 3  # neighbour rounds in a search for a cycle
+_LONG_WALKS = 40  # and now and then, for a long one
+# Every channel follows this timetable, interpolated in the logarithm. At first η is stiff and falls
+# slowly, so that a scaling that is nearly right moves little. Then it is soft, which converges
+# fastest where the limiting cycle is short. At last it is stiff again, as a long cycle needs.
+_TIMETABLE = np.log([16, 48, 128, 400, 600, 1400])  # rounds
+_STIFFNESS = np.log([20, 3, 1, 1, 30, 100])  # ADMM's penalty on η, over that on log D
+_FALL = np.log([2e-3, 3e-2, 2e-2, 5e-3, 1e-3, 1e-4])  # the objective's pull on an η in one round
 
 
 class _Consensus:
@@ -44,49 +52,78 @@ class _Consensus:
         self._share = 1 / layout.halo.spread(layout.halo.collect(copies)).clip(1)
         self.average, self.predicted = start.copy(), start.copy()
 
-    def agree(self, moved: Floats) -> None:
-        """Update the averages, given how far this rank's copies moved in all. Collective."""
+    def means(self, sums: Floats) -> Floats:
+        """From sums over this rank's copies of each slot, the means over all copies. Collective."""
         halo = self.scaled_norm.halo
-        halo.spread(halo.collect(moved))
-        moved *= self._share
-        self.average += moved
-        np.add(self.average, moved, out=self.predicted)
+        halo.spread(halo.collect(sums))
+        return sums * (self._share if sums.ndim == 1 else self._share[:, None])
+
+    def move(self, change: Floats) -> None:
+        """Update the averages, given the mean move of each scaling's copies."""
+        self.average += change
+        np.add(self.average, change, out=self.predicted)
 
 
 class LogConsensus(_Consensus):
-    """Consensus for ν, on l = log v: the linear program log M[k, i] + l[i] − l[k] ≤ η."""
+    """Consensus for ν at a fixed η, on l = log v: the constraints log M[k, i] + l[i] − l[k] ≤ η."""
 
     def __init__(self, scaled_norm: ScaledNorm, start: Floats) -> None:
         super().__init__(scaled_norm, np.log(start))
         magnitude = self.magnitude
         self._logs = np.log(magnitude, out=np.full(len(magnitude), -np.inf), where=self.shared)
-        self._old, self._new = np.zeros(len(magnitude)), np.zeros(len(magnitude))
-        self._moved = np.zeros(len(start))
-        self.diagonal = scaled_norm.comm.max(magnitude[~self.shared].max(initial=0.0))
+        self._push = np.zeros(len(magnitude))
 
-    def propose(self, level: float) -> tuple[float, float]:
-        """Project each channel's copies on its constraints at η = `level`.
-
-        Returns the sum of this rank's multipliers, and minus its slope in η.
-        """
-        layout = self.layout
-        self._moved[:] = 0
-        lines = (layout.start, layout.own, layout.other, self._logs)
-        return push_cycles(*lines, self.predicted, level, self._old, self._new, self._moved)
-
-    def accept(self) -> None:
-        """Keep the last proposal, and average."""
-        self._old, self._new = self._new, self._old
-        self.agree(self._moved)
+    def project(self, eta: Floats, lowest: Floats, softness: Floats) -> Floats:
+        """Each channel's own step, which updates `eta`. Returns the sum of each slot's moves."""
+        layout, moved = self.layout, np.zeros(len(self.average))
+        entries = (layout.start, layout.own, layout.other, self._logs)
+        project_copies(*entries, self.predicted, lowest, softness, eta, self._push, moved)
+        return moved
 
     def round(self, level: float) -> None:
         """One round at the fixed bound β = `level`."""
-        self.propose(math.log(level))
-        self.accept()
+        eta = np.full(len(self.layout.own), math.log(level))
+        self.move(self.means(self.project(eta, eta.copy(), np.zeros_like(eta))))
 
     def scaling(self) -> Floats:
         """The present scaling."""
-        return self.scaled_norm.normalised(np.exp(self.average))
+        return np.exp(self.average.clip(max=-math.log(SCALING_SPREAD)))
+
+
+class LinearProgram(LogConsensus):
+    """The paper's linear program for ν: minimise Σ η, where neighbours must agree on η and on l.
+
+    A round reads nothing but what the neighbours send. `eta` is each owned channel's own value,
+    which starts at the log of the given β.
+    """
+
+    def __init__(self, scaled_norm: ScaledNorm, start: Scaled) -> None:
+        super().__init__(scaled_norm, start.scaling)
+        layout, channels = self.layout, len(self.layout.own)
+        diagonal = np.full(channels, SCALING_SPREAD * start.beta)
+        np.maximum.at(diagonal, self.holder[~self.shared], self.magnitude[~self.shared])
+        self._lowest = np.log(diagonal)
+        # A channel shares its η with every slot of which it has a copy.
+        rows = np.concatenate([np.arange(channels), self.holder[self.shared]])
+        slots = np.concatenate([layout.own, layout.other[self.shared]])
+        shape = (channels, len(self.average))
+        self._links = sp.csr_array((np.ones(len(rows)), (rows, slots)), shape)
+        self._to_slots, self._degree = self._links.T, self._links.sum(axis=1)
+        self.eta = np.full(channels, math.log(start.beta))
+        self._agreed, self._multiplier = self.eta.copy(), np.zeros(channels)
+        self._rounds = 0
+
+    def advance(self) -> None:
+        """One round of ADMM: solve each channel's problem, average, and update the multipliers."""
+        self._rounds += 1
+        now = math.log(self._rounds)
+        stiffness, fall = (math.exp(np.interp(now, _TIMETABLE, row)) for row in (_STIFFNESS, _FALL))
+        self.eta = self._agreed - self._multiplier / stiffness - fall
+        moved = self.project(self.eta, self._lowest, 1 / (stiffness * self._degree))
+        change, mean_eta = self.means(np.column_stack([moved, self._to_slots @ self.eta])).T
+        self.move(change)
+        self._agreed = self._links @ mean_eta / self._degree
+        self._multiplier += stiffness * (self.eta - self._agreed)
 
 
 class SumConsensus(_Consensus):
@@ -123,45 +160,48 @@ class SumConsensus(_Consensus):
         slots = len(self.predicted)
         moved = totals(layout.own, self._push * own_factor, slots)
         moved -= totals(layout.other, self._push[self.holder] * self._normal, slots)
-        self.agree(moved)
+        self.move(self.means(moved))
 
     def scaling(self) -> Floats:
         """The present scaling."""
-        return self.scaled_norm.normalised(self._start * self.average.clip(SCALING_SPREAD))
+        return self._start * self.average.clip(SCALING_SPREAD)
 
 
 def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
-    """Solve the linear program for ν, from the last scaling.
+    """Solve the linear program for ν, from the last scaling, unless that is the best already.
 
-    It stops at a cycle of M whose geometric mean proves β least. Agreement round a very long cycle
-    is slow; if it has not come, propagation does the rest.
+    Reductions only decide when to stop: when a cycle of M proves least the β that the scaling
+    achieves, which is long before the η agree. Round a very long cycle even that is slow. So if β
+    stalls without a proof, propagation does the rest.
     """
     comm, tolerance = scaled_norm.comm, scaled_norm.tolerance
-    consensus, detector = (
-        LogConsensus(scaled_norm, start),
-        StallDetector(scaled_norm, start, 64, _ROUNDS),
-    )
-    if detector.best.beta <= consensus.diagonal * (1 + tolerance):
-        return detector.best
-    lowest = math.log(max(consensus.diagonal, SCALING_SPREAD * detector.best.beta))
-    level = max(math.log(detector.best.beta) - _DEPTH, lowest)
-    objective_weight = comm.sum(consensus.propose(level)[0])  # over the penalty γ
-    for rounds in itertools.count(1):
-        for _ in range(50):  # Newton on η: the multipliers must add up to the weight
-            total, slope = comm.reduce(consensus.propose(level), "sum")
-            step = max((total - objective_weight) / slope if slope else -_DEPTH, lowest - level)
-            if abs(total - objective_weight) <= 1e-3 * objective_weight or abs(step) < 1e-12:
-                break
-            level += step
-        consensus.accept()
-        if rounds % 8 == 0:
-            stalled = detector.stalled(rounds, consensus.scaling())
-            scaling, beta = detector.best
-            close = math.log(beta) - level < 10 * tolerance
-            if close and scaled_norm.exceeds(beta * (1 - tolerance), scaling):
-                return detector.best
-            if stalled:
-                break
-            if math.log(detector.latest) - level < 0.3 * detector.recent_gain:
-                objective_weight *= 1.5  # the copies agree easily and β keeps falling, so aim lower
+    diagonal = comm.defer(_largest_diagonal(scaled_norm), "max")
+    maxima = comm.reduce(cycle_test(scaled_norm, start, _WALKS), "max")
+    given = Scaled(start.copy(), float(maxima[0]))
+    if given.beta <= diagonal.value * (1 + tolerance) or is_proved(maxima, tolerance):
+        return given
+    program = LinearProgram(scaled_norm, given)
+    detector = StallDetector(scaled_norm, given, 64, _ROUNDS)
+    for rounds in range(_CHECK_EVERY, _ROUNDS + 1, _CHECK_EVERY):
+        for _ in range(_CHECK_EVERY):
+            program.advance()
+        detector.note(rounds, scaling := program.scaling())
+        walks = _WALKS if rounds % 128 else _LONG_WALKS
+        test = comm.defer(cycle_test(scaled_norm, scaling, walks), "max")
+        stalled = detector.stalled()
+        if detector.best.beta <= diagonal.value * (1 + tolerance):
+            return detector.best
+        if is_proved(test.values, tolerance):
+            return detector.best
+        if stalled:
+            break
     return propagation.minimize(scaled_norm, detector.best.scaling)
+
+
+def _largest_diagonal(scaled_norm: ScaledNorm) -> float:
+    """This rank's largest entry of M that no scaling changes."""
+    operator = scaled_norm.operator
+    assert isinstance(operator, SparseMagnitude)
+    layout = operator.layout
+    fixed = layout.other == layout.own[layout.entry_channels()]
+    return float(operator.values[fixed].max(initial=0.0))

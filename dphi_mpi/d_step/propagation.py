@@ -41,19 +41,23 @@ def lower_slack_channels(
     return scaled_norm.normalised(moved)
 
 
-def descend(scaled_norm: ScaledNorm, start: Floats, enough: float = 0.0) -> Scaled:
+def descend(scaled_norm: ScaledNorm, start: Scaled, enough: float = 0.0) -> Scaled:
     """Iterate until β stalls, or is at most `enough`."""
-    scaling, detector = start.copy(), StallDetector(scaled_norm, start)
-    for rounds in itertools.count(8, 8):
-        if detector.best.beta <= enough:
-            break
-        for _ in range(8):
-            sweep(scaled_norm, scaling, detector.best.beta)
-        if detector.stalled(rounds, scaled_norm.normalised(scaling)):
-            break
+    scaling, detector = start.scaling.copy(), StallDetector(scaled_norm, start)
+    if start.beta <= enough:
+        return detector.best
+    for rounds in itertools.count(1):
+        sweep(scaled_norm, scaling, detector.best.beta)
+        if rounds % 8 == 0:
+            detector.note(rounds, scaling)
+        if rounds % 16 == 0:
+            if detector.stalled(lambda _: detector.best.beta <= enough):
+                break
+            scaling /= detector.peak
     return detector.best
 
 
 def minimize(scaled_norm: ScaledNorm, start: Floats) -> Scaled:
     """The least β, at a scaling that stays near `start`."""
-    return nearest(scaled_norm, start, descend(scaled_norm, start))
+    given = scaled_norm.at(start)
+    return nearest(scaled_norm, given, descend(scaled_norm, given))

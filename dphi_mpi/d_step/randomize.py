@@ -15,6 +15,7 @@ from dphi_mpi.problem.arrays import Floats
 
 _JITTER = 0.03  # the most that chance moves the log of an entry
 _DEPTH = 0.02  # how far inside the bound consensus first aims
+_EARLY_CHECKS = (1, 3)  # most searches by propagation end after so few rounds
 
 
 def perturbed(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
@@ -22,33 +23,38 @@ def perturbed(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
     return start * np.exp(_JITTER * draws.jitter(scaled_norm.halo.keys, *seeds))
 
 
-def by_propagation(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:
+def by_propagation(scaled_norm: ScaledNorm, start: Scaled, bound: float) -> Scaled:
     """Do power steps until the scaling is inside the bound, and then as many again."""
-    scaling, detector = start.copy(), StallDetector(scaled_norm, start)
+    scaling, detector = start.scaling.copy(), StallDetector(scaled_norm, start)
     inside = 0
+
+    def enough(rounds: int) -> bool:
+        nonlocal inside
+        inside += detector.best.beta <= bound
+        return 2 * inside > rounds
+
     for rounds in itertools.count(1):
         if detector.best.beta > 0:
             sweep(scaled_norm, scaling, detector.best.beta)
-        stalled = detector.stalled(rounds, scaled_norm.normalised(scaling))
-        inside += detector.best.beta <= bound
-        if stalled or 2 * inside > rounds:
-            break
+        detector.note(rounds, scaling)
+        if rounds in _EARLY_CHECKS or rounds % 16 == 0:
+            if detector.stalled(enough):
+                break
+            scaling /= detector.peak
     return detector.best
 
 
-def by_consensus(scaled_norm: ScaledNorm, start: Floats, bound: float) -> Scaled:
+def by_consensus(scaled_norm: ScaledNorm, start: Scaled, bound: float) -> Scaled:
     """Run the consensus ADMM at a level inside the bound, and nearer to it while that fails."""
-    best, depth = scaled_norm.at(start), _DEPTH
+    best, depth = start, _DEPTH
     while depth > scaled_norm.tolerance:
         kind = LogConsensus if scaled_norm.slots.criterion == "nu" else SumConsensus
-        consensus = kind(scaled_norm, best.scaling)
-        detector = StallDetector(scaled_norm, best.scaling)
+        consensus, detector = kind(scaled_norm, best.scaling), StallDetector(scaled_norm, best)
         for rounds in range(8, int(8 / depth**0.5) + 8, 8):
             for _ in range(8):
                 consensus.round(bound * (1 - depth))
-            if detector.stalled(rounds, consensus.scaling()) or detector.best.beta <= bound * (
-                1 - depth / 2
-            ):
+            detector.note(rounds, consensus.scaling())
+            if detector.stalled() or detector.best.beta <= bound * (1 - depth / 2):
                 break
         best, depth = detector.best, depth / 4
         if best.beta <= bound:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dphi_mpi.containment.operator import MagnitudeOperator
+from dphi_mpi.network.reductions import Deferred
 from dphi_mpi.phi_step.magnitude_layout import ScalingSlots
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.design import Observer
@@ -45,26 +46,13 @@ class ScaledNorm:
 
     def at(self, scaling: Floats) -> Scaled:
         """A scaling with its β."""
-        return Scaled(scaling, self.comm.max(self.ratios(scaling).max(initial=0.0)))
+        return Scaled(scaling, self.later(scaling).value)
+
+    def later(self, scaling: Floats) -> Deferred:
+        """The β of a scaling, which travels with the next reduction."""
+        return self.comm.defer(self.ratios(scaling).max(initial=0.0), "max")
 
     def normalised(self, scaling: Floats) -> Floats:
         """In place: divide by the largest entry, and raise none to less than SCALING_SPREAD."""
         scaling /= self.comm.max(scaling[: self.owned].max(initial=0.0)) or 1.0
         return np.maximum(scaling, SCALING_SPREAD, out=scaling)
-
-    def exceeds(self, level: float, scaling: Floats) -> bool:
-        """Whether `scaling` proves that no scaling has a β below `level`.
-
-        It does if F(v) ≥ level · v still holds on some channels when v is zeroed on all others
-        (the Collatz–Wielandt bound).
-        """
-        kept = scaling.copy()
-        mine = kept[: self.owned]
-        for _ in range(self.max_rounds):
-            slack = (self.image(kept) < level * mine) & (mine > 0)
-            mine[slack] = 0
-            dropped, left = self.comm.reduce([slack.any(), mine.any()], "max")
-            if not (dropped and left):
-                return bool(left)
-            self.halo.spread(kept)
-        return False

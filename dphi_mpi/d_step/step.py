@@ -62,21 +62,27 @@ class DStep:
             scaled_norm = self.scaled_norm(magnitude * layout.weights(guess))
             if beta > 0:
                 scaled_norm.tolerance /= 100
-            found = propagation.descend(scaled_norm, layout.identity(), enough=beta)
+            found = propagation.descend(scaled_norm, scaled_norm.at(layout.identity()), enough=beta)
             return self.scaled_norm(magnitude).at(guess * found.scaling)
 
-    def randomize(self, magnitude: Any, start: Floats, bound: float, draw: int) -> Scaled | None:
+    def randomize(
+        self, magnitude: Any, start: Floats, bound: float | None, draw: int
+    ) -> Scaled | None:
         """A scaling that meets the bound, other than `start` if one is found; else None.
 
-        `draw` numbers the random draw, so that a resumed run repeats it.
+        The bound None is the β of `start`. `draw` numbers the random draw, so that a resumed run
+        repeats it.
         """
         with self.slots.comm.phase("d_step"):
             scaled_norm = self.scaled_norm(magnitude)
             search = (
                 randomize.by_consensus if self._name == "consensus" else randomize.by_propagation
             )
-            moved = randomize.perturbed(scaled_norm, start, self.settings.algorithm.seed, draw)
+            before = scaled_norm.later(start)
+            seeds = self.settings.algorithm.seed, draw
+            moved = scaled_norm.at(randomize.perturbed(scaled_norm, start, *seeds))
+            bound = before.value if bound is None else bound
             found = search(scaled_norm, moved, bound) if bound > 0 else None
             if found is None or found.beta > bound:
-                found = scaled_norm.at(start)
+                found = Scaled(start, before.value)
             return found if found.beta <= bound else None

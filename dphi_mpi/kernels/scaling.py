@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dphi_mpi.kernels.compiler import kernel
+from dphi_mpi.kernels.compiler import inner, kernel
 from dphi_mpi.problem.arrays import Floats, Ints
 
 
@@ -28,47 +28,85 @@ def channel_norms(
 
 
 @kernel
-def push_cycles(
+def extend_walks(
+    start: Ints,
+    own: Ints,
+    other: Ints,
+    magnitude: Floats,
+    scaling: Floats,
+    floor: Floats,
+    out: Floats,
+) -> None:
+    """Make walks on the entries of D M D⁻¹ one step longer.
+
+    floor[i] is the most that the least entry of a walk from slot i can be. `out` gets the same for
+    walks with one more entry, on the owned slots.
+    """
+    out[:] = 0
+    for channel in range(len(own)):
+        slot, best = own[channel], 0.0
+        for entry in range(np.uint64(start[channel]), np.uint64(start[channel + 1])):
+            read = np.uint64(other[entry])
+            best = max(best, min(magnitude[entry] * scaling[read] / scaling[slot], floor[read]))
+        out[slot] = max(out[slot], best)
+
+
+@inner
+def _total_push(excess: Floats, first: int, last: int, gap: float, give: float) -> float:
+    """The root of P = Σ (excess − gap − give · P)₊, by Newton's method from below."""
+    total = 0.0
+    while True:
+        count, above, threshold = 0, 0.0, gap + give * total
+        for entry in range(first, last):
+            if excess[entry] > threshold:
+                count, above = count + 1, above + excess[entry] - gap
+        if not above / (count * give + 1) > total:
+            return total
+        total = above / (count * give + 1)
+
+
+@kernel
+def project_copies(
     start: Ints,
     own: Ints,
     other: Ints,
     log_magnitude: Floats,
     centre: Floats,
-    level: float,
-    old_push: Floats,
+    lowest: Floats,
+    softness: Floats,
+    level: Floats,
     push: Floats,
     moved: Floats,
-) -> tuple[float, float]:
-    """The local step of consensus under ν, on x = log D.
+) -> None:
+    """The local step of consensus under ν, on x = log D and η = log β.
 
-    Each channel projects its copies of x onto log M[e] + x[other[e]] − x[own] ≤ level, for all its
-    entries e. It starts from `centre` less its own last move. The projection lowers copy e by the
-    multiplier push[e], and raises the channel's own copy by their sum. The moves are added to
-    `moved`. Returns Σ push, and minus its derivative in the level.
+    Each channel k projects its η, and its copies of x, onto η ≥ lowest[k] and
+
+        log M[e] + x[other[e]] − x[own[k]] ≤ η    for all its entries e.
+
+    The copies start from `centre` less their last move, and η from level[k], which it replaces.
+    The projection lowers copy e by the multiplier push[e]. It raises the channel's own copy by the
+    sum of those, and η by softness[k] times that sum. The copies' moves are added to `moved`.
     """
-    total = slope = 0.0
     for channel in range(len(own)):
-        first, last, base = start[channel], start[channel + 1], centre[own[channel]] + level
+        first, last, base = start[channel], start[channel + 1], centre[own[channel]]
+        peak = -np.inf
         for entry in range(first, last):
-            base -= old_push[entry]
-        active, rise = 0, 0.0
-        for entry in range(first, last):
-            excess = log_magnitude[entry] + centre[other[entry]] + old_push[entry] - base
-            push[entry] = max(excess, 0.0)
-            active += excess > 0
-        if active == 0:
-            continue
-        while True:  # Newton from below on rise = Σ (excess − rise)₊
-            count, excess = 0, 0.0
+            base -= push[entry]
+            push[entry] += log_magnitude[entry] + centre[other[entry]]
+            peak = max(peak, push[entry])
+        total, eta = 0.0, max(level[channel], lowest[channel])
+        if peak > base + eta:
+            total = _total_push(push, first, last, base + level[channel], 1 + softness[channel])
+            eta = level[channel] + softness[channel] * total
+            if eta < lowest[channel]:
+                eta = lowest[channel]
+                total = _total_push(push, first, last, base + eta, 1.0)
             for entry in range(first, last):
-                if push[entry] > rise:
-                    count, excess = count + 1, excess + push[entry]
-            if excess / (count + 1) <= rise:
-                break
-            rise = excess / (count + 1)
-        for entry in range(first, last):
-            push[entry] = max(push[entry] - rise, 0.0)
-            moved[other[entry]] -= push[entry]
-        moved[own[channel]] += rise
-        total, slope = total + rise, slope + count / (count + 1)
-    return total, slope
+                push[entry] = max(push[entry] - base - eta - total, 0.0)
+                moved[other[entry]] -= push[entry]
+            moved[own[channel]] += total
+        else:
+            for entry in range(first, last):
+                push[entry] = 0.0
+        level[channel] = eta

@@ -30,9 +30,9 @@ def run(steps: Steps | ApproximateSteps, resume: Resume | None) -> Iterates:
                 response = phi_step.solve(scaling, bound)
         if isinstance(response, Refusal):
             return Ending.refused(response, bound, first=last is None)
-        beta = d_step.beta(response.magnitude, scaling)
-        found = d_step.randomize(response.magnitude, scaling, beta, 2 * iteration + 1)
-        last = Iterate(response, *(found or (scaling, beta)))
+        found = d_step.randomize(response.magnitude, scaling, None, 2 * iteration + 1)
+        assert found is not None  # the scaling itself meets its own β
+        last = Iterate(response, *found)
         yield last
     return WITHIN_A_STEP
 

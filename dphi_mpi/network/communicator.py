@@ -8,19 +8,19 @@ from __future__ import annotations
 import pickle
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dphi_mpi.network.reductions import Deferred, Operation, Reducer
 from dphi_mpi.network.roll_call import RollCall
 from dphi_mpi.problem.arrays import Floats, Ints, offsets
 
 T = TypeVar("T")
-Operation = Literal["sum", "max", "min"]
 MESSAGE_BYTES = 2**30  # the most in one call, since MPI counts them in 32 bits
 
 
@@ -45,6 +45,8 @@ class Communicator:
         traffic: what this rank has sent.
         seconds: the time spent in each phase. Communication is under "exchange".
         roll_call: if set, it watches each exchange for a neighbour that has skipped it.
+        alarm: gives this rank's two flags, which travel with every reduction at no extra cost.
+        alarmed: whether each flag was set on any rank at the last reduction.
     """
 
     def __init__(self, communicator: Any = None) -> None:
@@ -58,10 +60,10 @@ class Communicator:
         self.roll_call: RollCall | None = None
         self._phases: list[str] = []
         self._since = time.perf_counter()
-        if self.size > 1:
-            from mpi4py import MPI
-
-            self._operations = {"sum": MPI.SUM, "max": MPI.MAX, "min": MPI.MIN}
+        self.alarm: Callable[[], tuple[bool, bool]] = lambda: (False, False)
+        self.alarmed = (False, False)
+        self._reducer = Reducer(communicator if self.size > 1 else None)
+        self._deferred: list[Deferred] = []
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Communicator:
         """A copy of whatever holds a communicator talks to the same ranks, through the same one."""
@@ -93,16 +95,20 @@ class Communicator:
 
     def reduce(self, values: ArrayLike | Sequence[Any], operation: Operation) -> Floats:
         """The sum, maximum or minimum over all ranks of each of a few scalars."""
-        mine = np.array(values, np.float64, ndmin=1)
-        if operation != "sum":  # MPI leaves these undefined on NaN, and ranks would then disagree
-            mine[np.isnan(mine)] = np.inf if operation == "max" else -np.inf
+        return self.defer(values, operation).values
+
+    def defer(self, values: ArrayLike | Sequence[Any], operation: Operation) -> Deferred:
+        """`reduce`, put off until a result is read. All that is put off then goes in one call."""
+        self._deferred.append(Deferred(values, operation, self._reduce_deferred))
+        return self._deferred[-1]
+
+    def _reduce_deferred(self) -> None:
+        start = time.perf_counter()
+        waiting, self._deferred = self._deferred, []
         self.traffic.reductions += 1
-        if self.size == 1:
-            return mine
-        start, result = time.perf_counter(), np.empty_like(mine)
-        self._all.Allreduce(mine, result, self._operations[operation])
-        self._charge_exchange(start)
-        return result
+        self.alarmed = self._reducer.settle(waiting, self.alarm())
+        if self.size > 1:
+            self._charge_exchange(start)
 
     def sum(self, value: ArrayLike) -> float:
         """The sum of a scalar over all ranks."""

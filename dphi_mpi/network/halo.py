@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dphi_mpi.network.communicator import Communicator, Operation, Route
+from dphi_mpi.network.communicator import Communicator, Route
+from dphi_mpi.network.reductions import Operation
 from dphi_mpi.problem.arrays import Floats, Ints, offsets
 
 _COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}

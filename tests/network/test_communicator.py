@@ -1,4 +1,4 @@
-"""Values that are too large for one MPI call."""
+"""Values that are too large for one MPI call, and reductions that share one."""
 
 SCRIPT = """
     import numpy as np
@@ -33,3 +33,30 @@ SCRIPT = """
 
 def test_large_values_go_in_parts(on_ranks):
     on_ranks(3, SCRIPT)
+
+
+FUSED = """
+    import numpy as np
+    from dphi_mpi.network.launch import world
+
+    comm = world()
+    rank, last = comm.rank, comm.size - 1
+    comm.alarm = lambda: (rank == last, False)
+    before = comm.traffic.reductions
+    total = comm.defer(np.arange(3000) * (rank + 1), "sum")
+    least = comm.defer([rank - 5, np.nan if rank == last else 0], "min")
+    assert comm.traffic.reductions == before
+    assert comm.reduce([-rank, np.nan if rank == 0 else 0], "max").tolist() == [0, np.inf]
+    assert least.values.tolist() == [-5, -np.inf]
+    assert (total.values == np.arange(3000) * sum(range(comm.size + 1))).all()
+    assert comm.traffic.reductions == before + 1
+    for reduce in (comm.sum, comm.max, comm.min):
+        comm.alarm = lambda: (False, rank == 0)
+        assert reduce(0) == 0 and comm.alarmed == (False, True)
+        comm.alarm = lambda: (rank == last, False)
+        assert reduce(0) == 0 and comm.alarmed == (True, False)
+"""
+
+
+def test_deferred_sums_maxima_and_flags_take_one_reduction(on_ranks):
+    on_ranks(3, FUSED)
