@@ -54,6 +54,15 @@ class RunObserver(AttemptObserver):
             raise
 
     @contextmanager
+    def listening(self) -> Iterator[None]:
+        """A block in which every reduction tells the ranks of a signal, or a due checkpoint."""
+        before, self._comm.alarm = self._comm.alarm, self._alarm
+        try:
+            yield
+        finally:
+            self._comm.alarm, self._comm.alarmed = before, (False, False)
+
+    @contextmanager
     def stoppable(self) -> Iterator[None]:
         """A block after the method's end, in which a signal need not wait: nothing is unsaved."""
         self.unsaved = self._signals.hold = False
@@ -61,6 +70,7 @@ class RunObserver(AttemptObserver):
         self._signals.hold = True
 
     def starting(self) -> None:
+        self._comm.any(False)  # brings the flags up to date
         self.safe_point()
 
     def pulse(self, label: str, done: float, total: float | None) -> None:
@@ -86,17 +96,22 @@ class RunObserver(AttemptObserver):
     def safe_point(self) -> None:
         """Stop if any rank has had a signal, and save if a checkpoint is due on any. Collective.
 
-        Clocks and signals differ between ranks, so the ranks agree on both by one reduction.
+        Clocks and signals differ between ranks. So both are flags that travel with the method's
+        own reductions, and a safe point acts on what the last of those brought.
         """
-        due = self.unsaved and time.monotonic() >= self._due
-        number, anyone_due = self._comm.reduce([self._signals.number, due], "max")
-        if number:
-            self.signal = int(number)
+        comm = self._comm
+        signalled, due = comm.alarmed if comm.size > 1 else self._alarm()
+        if signalled:
+            self.signal = int(comm.max(self._signals.number))
             self._signals.answer(self.signal)
             raise Interrupted(self.signal, self.latest)
-        if anyone_due:
+        if due and self.unsaved:
             self.save()
-            self._signals.hold = self.unsaved
+            self._signals.hold, comm.alarmed = self.unsaved, (False, False)
+
+    def _alarm(self) -> tuple[bool, bool]:
+        """Whether this rank has had a signal, and whether its clock calls for a checkpoint."""
+        return bool(self._signals.number), time.monotonic() >= self._due
 
     def save(self) -> None:
         """Checkpoint the last iterate. If that fails, as on a full disk, warn and retry later."""

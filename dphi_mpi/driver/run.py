@@ -97,7 +97,7 @@ def run(
             console.resuming(earlier)
         recorder = Recorder(part, comm, specification.config(), started, console, archive, baseline)
         observer = RunObserver(comm, signals, recorder, destination.checkpoint_every, earlier)
-        with observer.recording_failure():
+        with observer.recording_failure(), observer.listening():
             outcome = attempt_distributed(part, comm, observer, extension, earlier)
             if outcome.design is None and outcome.status != Status.INTERRUPTED:
                 from dphi_mpi.driver.advice import diagnose

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.kernels.bounded import ColumnSolutions
 from dphi_mpi.phi_step.backends.base import Backend, ColumnBatch
+from dphi_mpi.phi_step.chunker import Shares
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
-from dphi_mpi.phi_step.response import Response, Taps
+from dphi_mpi.phi_step.response import Response, Taps, first_refusal
 from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, sparse, totals
-from dphi_mpi.problem.refusal import Refusal
+from dphi_mpi.problem.refusal import Cause, Refusal
 from dphi_mpi.problem.tolerances import BOUND_SLACK, MAX_COST_ROOM
 
 _ACTIVE_PRICE = 1e-5  # a limit is active if its price is above this share of the column's cost
@@ -73,13 +76,34 @@ class IndependentColumns:
                 return level
             if level > 0:
                 weight[~self.of_g] = self.factor[~self.of_g] / (level * (1 + MAX_COST_ROOM))
-        return self.cheapest(weight, self.pooled)
+        return self.cheapest(weight, self.pooled, trial=trial)
 
-    def cheapest(self, weight: Floats, pooled: Bools, joint: bool = False) -> Response | Refusal:
+    def cheapest(
+        self, weight: Floats, pooled: Bools, joint: bool = False, trial: bool = False
+    ) -> Response | Refusal:
         """The least H2 cost with every group's weighted magnitudes summing to at most 1.
 
         A column's pooled rows of G form one group, as do its pooled cost rows, or if `joint` all of
-        them together. Any other row is a group by itself. Collective.
+        them together. Any other row is a group by itself. A `trial` is refused without naming a
+        node. Collective.
+        """
+        with self.columns.chunker.alone("Φ step") as shares:
+            found, active = self._cheapest_here(weight, pooled, joint, shares)
+        if math.isfinite(shares.least):
+            mine = found if isinstance(found, Refusal) else None
+            refusal = None if trial else first_refusal(self.comm, mine)
+            return refusal or Refusal(Cause.BOUND, proved=False, nodes=())
+        assert isinstance(found, Response)
+        self._active = active
+        response = replace(found, cost=shares.total if self.norm == "h2" else shares.largest)
+        return self.subproblems.with_least_cost(response, self.subproblems.bound)
+
+    def _cheapest_here(
+        self, weight: Floats, pooled: Bools, joint: bool, shares: Shares
+    ) -> tuple[Response | Refusal, Bools]:
+        """`cheapest` for this rank's columns, and the limits that are then active.
+
+        It sets `shares` to this rank's cost, or its `least` to 0 if there is no response.
         """
         subproblems = self.subproblems
         group_starts = self.group_starts(pooled, joint)
@@ -106,28 +130,30 @@ class IndependentColumns:
                 solutions = solutions._replace(multiplier=multiplier)
             which = np.flatnonzero(unsettled[batch.listed])
             if (refusal := subproblems.solve(batch, solutions, magnitude, which)) is not None:
-                return refusal
+                shares.least = 0
+                return refusal, self._active
             paid = solutions.price[batch.group] * weight[rows] * magnitude[rows]
             redone = unsettled[self.column[rows]]
             price[rows[redone]] = paid[redone]
             added = violated() & ~imposed
-            if not self.comm.any(added.any()):
+            if not added.any():
                 break
             imposed |= added
             unsettled = np.bincount(self.column[added], minlength=self.columns.count) > 0
-        self._active = price > _ACTIVE_PRICE * subproblems.nominal.cost[self.column]
+        active = price > _ACTIVE_PRICE * subproblems.nominal.cost[self.column]
         price *= self.columns.variance[self.column]
-        response = self.respond(batch.listed, solutions, magnitude, price[self.of_g])
-        return subproblems.with_least_cost(response, subproblems.bound)
+        response = self._respond(batch.listed, solutions, magnitude, price[self.of_g])
+        shares.total = shares.largest = response.cost
+        return response, active
 
-    def respond(
+    def _respond(
         self,
         listed: Ints,
         solutions: ColumnSolutions,
         magnitude: Floats,
         price: Floats | None = None,
     ) -> Response:
-        """The nominal response, with the listed columns replaced by `solutions`. Collective."""
+        """The nominal response, with the listed columns replaced by `solutions`."""
         nominal = self.subproblems.nominal
         costs = nominal.cost.copy()
         costs[listed] = solutions.cost
@@ -142,24 +168,25 @@ class IndependentColumns:
         self.subproblems.measure(
             np.arange(columns.count), columns.start[:-1].copy(), taps, magnitude
         )
-        return self._response(Taps(columns.start, taps), columns.costs(taps), magnitude, None)
+        mine = self._response(Taps(columns.start, taps), columns.costs(taps), magnitude, None)
+        return replace(
+            mine, cost=(self.comm.sum if self.norm == "h2" else self.comm.max)(mine.cost)
+        )
 
     def _response(
         self, taps: Taps, costs: Floats, magnitude: Floats, price: Floats | None
     ) -> Response:
+        """A response whose cost is still that of this rank alone."""
         magnitude = magnitude * self.factor
-        if self.norm == "h2":
-            cost = self.comm.sum(costs @ self.columns.variance)
-        else:
-            cost = self._level(magnitude)
+        cost = float(costs @ self.columns.variance) if self.norm == "h2" else self._level(magnitude)
         return Response(taps, cost, magnitude[self.of_g], price)
 
     def _level(self, magnitude: Floats) -> float:
-        """The cost that is a maximum: the largest entry or column sum of the cost rows."""
+        """This rank's cost, if a maximum: the largest entry or column sum of the cost rows."""
         sums = magnitude[~self.of_g]
         if self.norm != "max":
             sums = totals(self.column[~self.of_g], sums)
-        return self.comm.max(sums.max(initial=0.0))
+        return float(sums.max(initial=0.0))
 
     def group_starts(self, pooled: Bools, joint: bool) -> Bools:
         """Whether each output is the first of its group, as `cheapest` defines the groups."""
@@ -168,11 +195,16 @@ class IndependentColumns:
             group_starts[1:] |= self.of_g[1:] != self.of_g[:-1]
         return group_starts
 
+    @cached_property
+    def _nominal_level(self) -> float:
+        """The `_level` over all ranks with no bound. Collective."""
+        return self.comm.max(self._level(self.subproblems.nominal_magnitude * self.factor))
+
     def _least_level(self, weight: Floats) -> float | Refusal:
         """The least `_level` that the bound on G allows, with `weight` on the rows of G."""
         subproblems, of_g = self.subproblems, self.of_g
         magnitude = subproblems.nominal_magnitude.copy()
-        unit = self._level(magnitude * self.factor)
+        unit = self._nominal_level
         if not unit > 0 or math.isinf(unit):
             return 0.0
         weight = np.where(of_g, weight, self.factor / unit)
@@ -182,5 +214,7 @@ class IndependentColumns:
         group_starts = self.group_starts(self.pooled, False)[rows]
         firm = of_g[rows].astype(float)
         batch = ColumnBatch.of(self.outputs, rows, weight[rows], group_starts, firm, 1 - firm)
-        refusal = subproblems.solve(batch, batch.blank(self.columns), magnitude)
-        return refusal or self._level(magnitude * self.factor)
+        with self.columns.chunker.alone("Φ step") as shares:
+            mine = subproblems.solve(batch, batch.blank(self.columns), magnitude)
+            shares.total, shares.largest = mine is not None, self._level(magnitude * self.factor)
+        return (first_refusal(self.comm, mine) if shares.total else None) or shares.largest

@@ -29,10 +29,11 @@ def first_refusal(comm: Communicator, mine: Refusal | None) -> Refusal | None:
     node = comm.min(mine.nodes[0] if mine is not None and kind == first else np.inf)
     chosen = mine if mine is not None and kind == first and mine.nodes[0] == node else None
     proof = chosen.proof if chosen else None
-    if comm.any(proof is not None):
-        proof = proof or Proof()
-    by_library = comm.any(chosen is not None and chosen.by_library)
+    flags = comm.defer([proof is not None, chosen is not None and chosen.by_library], "max")
     residual = comm.min(chosen.residual if chosen else np.inf)
+    has_proof, by_library = map(bool, flags.values)
+    if has_proof:
+        proof = proof or Proof()
     details: dict[str, Any] = {"proof": proof, "by_library": by_library, "residual": residual}
     return Refusal(*kinds[first], (int(node),), **details)
 

@@ -65,7 +65,8 @@ class Subproblems:
                     self._kernel.solve(batch, self.nominal, self._dear(self.nominal, every, every))
             self.measure(every, self.nominal.place, self.nominal.taps, self.nominal_magnitude)
             unsolved = ~np.isfinite(self.nominal.gap + self.nominal.cost)
-            self.refusal = self._refusal(batch, unsolved, self.nominal.steps == REFUTED, False)
+            mine = self._refusal(batch, unsolved, self.nominal.steps == REFUTED, False)
+            self.refusal = first_refusal(columns.comm, mine)
 
     def measure(self, listed: Ints, place: Ints, taps: Floats, out: Floats) -> None:
         """Write Σ over taps of |output| to `out`, for the listed columns, found at `place`."""
@@ -79,20 +80,20 @@ class Subproblems:
         magnitude: Floats,
         which: Ints | None = None,
     ) -> Refusal | None:
-        """Fill in `solutions` and the columns' `magnitude`, or return why not. Collective.
+        """Fill in `solutions` and the columns' `magnitude`, or return why this rank cannot.
 
-        `which` restricts the work to some positions in the batch.
+        It must be called inside `Chunker.alone`. `which` restricts the work to some positions in
+        the batch.
         """
         which = np.arange(len(batch.listed)) if which is None else which
-        comm = self.columns.comm
         solutions.gap[which] = np.inf
         self.backend.solve(batch.with_bounds_times(1 - BOUND_BACKOFF), solutions, which)
         unsolved = self._unsolved(batch, solutions, magnitude, which)
-        if comm.any(unsolved.any()):
+        if unsolved.any():
             for suspects in np.split(np.flatnonzero(unsolved), [_PROBES]):
                 if (refusal := self._disproof(batch, suspects)) is not None:
                     return refusal
-                if comm.any((solutions.steps == REFUTED).any()):
+                if (solutions.steps == REFUTED).any():
                     break
             if self.backend is self._kernel:
                 self._fall_back(batch, solutions, np.flatnonzero(unsolved))
@@ -126,7 +127,7 @@ class Subproblems:
         return which[np.isfinite(solutions.gap[which]) & ~(solutions.cost[which] <= allowed)]
 
     def _bound_costs(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
-        """Raise `bound` to the dual function at these positions' multipliers. Collective."""
+        """Raise `bound` to the dual function at these positions' multipliers."""
         limits, columns = batch.limits, self.columns
         peaks, group = np.zeros(len(limits.bound)), batch.group
         np.maximum.at(peaks, group, abs(solutions.multiplier).max(axis=1))
@@ -164,7 +165,7 @@ class Subproblems:
         return unsolved
 
     def _disproof(self, batch: ColumnBatch, suspects: Ints) -> Refusal | None:
-        """A refusal, if one of these columns provably cannot meet its firm limits. Collective.
+        """A refusal, if one of these columns provably cannot meet its firm limits.
 
         The limits must all be at bound 1.
         """
@@ -178,7 +179,7 @@ class Subproblems:
         )
         solutions, floor = self.least(relaxed)
         columns, first = self.columns, np.flatnonzero(floor > 1)[:1]
-        if not columns.comm.any(len(first) > 0):
+        if not len(first):
             return None
         proof = None
         if self.certify:
@@ -189,11 +190,10 @@ class Subproblems:
             on_loop = solutions.multiplier[mine] * (limits.weight[mine] / entering)[:, None]
             proof = loop_proof(columns, batch.outputs, limits.row[mine], on_loop)
         nodes = tuple(columns.label(column) for column in relaxed.listed[first])
-        refusal = Refusal(Cause.BOUND, True, nodes, proof=proof) if nodes else None
-        return first_refusal(columns.comm, refusal)
+        return Refusal(Cause.BOUND, True, nodes, proof=proof)
 
     def _fall_back(self, batch: ColumnBatch, solutions: ColumnSolutions, which: Ints) -> None:
-        """Solve these positions again with PIQP. Collective."""
+        """Solve these positions again with PIQP."""
         from dphi_mpi.phi_step.backends.with_piqp import PiqpSolver
 
         wider = batch.with_bounds_times(1 + FALLBACK_WIDENING)
@@ -202,13 +202,9 @@ class Subproblems:
     def _refusal(
         self, batch: ColumnBatch, unsolved: Bools, refuted: Bools, bounded: bool
     ) -> Refusal | None:
-        """One refusal for all ranks: for a column that a library refuted, or else an unsolved one.
-
-        Collective.
-        """
-        mine = None
+        """This rank's refusal: for a column that a library refuted, or else an unsolved one."""
         for column in batch.listed[refuted if refuted.any() else unsolved][:1]:
             cause = Cause.BOUND if bounded else Cause.LOCALITY
             proved = bool(refuted.any())
-            mine = Refusal(cause, proved, (self.columns.label(column),), by_library=proved)
-        return first_refusal(self.columns.comm, mine)
+            return Refusal(cause, proved, (self.columns.label(column),), by_library=proved)
+        return None

@@ -8,11 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from dphi_mpi.cli.config import load_config
-from dphi_mpi.driver import attempt
+from dphi_mpi.driver import attempt, recorder
 from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.observer import RunObserver
 from dphi_mpi.driver.run import run
+from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.network.launch import world
+from dphi_mpi.phi_step import chunker
+from dphi_mpi.phi_step.admm.coupled import RowColumnAdmm
+from dphi_mpi.phi_step.independent import IndependentColumns
 from tests.driver.jobs import RING
 
 calls = []
@@ -44,9 +48,9 @@ class Recorder:
 
 
 def marking(function, mark):
-    def marked(*arguments):
+    def marked(*arguments, **options):
         calls.append({"name": mark})
-        return function(*arguments)
+        return function(*arguments, **options)
 
     return marked
 
@@ -58,6 +62,14 @@ if __name__ == "__main__":  # pytest imports this file too, and must not start M
     MPI.COMM_WORLD = Recorder(MPI.COMM_WORLD)
     RunObserver.iterated = marking(RunObserver.iterated, "iterated")
     attempt.solve = marking(attempt.solve, "solve")
+    for step, name in (
+        (IndependentColumns, "solve"),
+        (RowColumnAdmm, "solve"),
+        (Policy, "improve"),
+    ):
+        setattr(step, name, marking(getattr(step, name), "Φ step"))
+    recorder.usage = marking(recorder.usage, "counted")
+    chunker._PULSE_SECONDS = np.inf  # so that the calls do not depend on the machine's speed
     out = Path(sys.argv[1])
     for number, overrides in enumerate(json.loads(sys.argv[2])):
         calls.clear()

@@ -96,7 +96,7 @@ def _shrinkage(policy: Policy, responses: BestResponses, support: Bools, level: 
         np.minimum(mine, allowed, out=mine)
         mine[mine < 1e-3] = 0
         halo.spread(factor)
-        if sweep % 8 == 7:
+        if sweep % 16 == 15:
             policy.steps.observer.pulse("lower bound", sweep, None)
             if not layout.comm.any(short):
                 break

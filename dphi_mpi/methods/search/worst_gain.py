@@ -7,6 +7,7 @@ input), it is the criterion's norm of P_w + δ P_q (I − δ M)⁻¹ M_w.
 from __future__ import annotations
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from dphi_mpi.phi_step.anderson import Anderson
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.product import Product
 from dphi_mpi.problem.arrays import Floats, sparse, totals
+
+_SWEEPS = 12  # neighbour rounds in each step that is accelerated, which takes one reduction
+_PATIENCE = 200 * _SWEEPS
 
 
 class Gain(NamedTuple):
@@ -37,16 +41,24 @@ def resolvent(scaled_norm: ScaledNorm, size: float, source: Floats) -> Floats | 
     comm, halo = scaled_norm.comm, scaled_norm.halo
     values = np.zeros(halo.size)
     mine, accelerator = values[: halo.owned], Anderson(comm, halo.owned)
-    mine[:] = source
-    for rounds in range(10 * scaled_norm.max_rounds):
-        step = source + size * scaled_norm.image(halo.spread(values)) - mine
-        if rounds % 8 == 0:
-            scaled_norm.observer.pulse("worst gain", rounds, None)
-            local = [abs(part).max(initial=0.0) for part in (step, mine, np.minimum(mine, 0))]
-            error, peak, negative = comm.reduce(local, "max")
-            if error <= 1e-13 * peak or not math.isfinite(peak):
-                return values.clip(0) if negative <= 1e-9 * peak < math.inf else None
-        accelerator.advance(mine, step)
+    state = source.copy()
+    sweeps = _SWEEPS
+    for rounds in chain(
+        range(0, _PATIENCE, _SWEEPS), range(_PATIENCE, 10 * scaled_norm.max_rounds)
+    ):
+        if rounds == _PATIENCE:  # within a hair of instability, only single sweeps may converge
+            sweeps, accelerator = 1, Anderson(comm, halo.owned)
+        mine[:] = state
+        for _ in range(sweeps):
+            last = source + size * scaled_norm.image(halo.spread(values)) - mine
+            mine += last
+        accelerator.record(step := mine - state)
+        local = [abs(part).max(initial=0.0) for part in (last, mine, np.minimum(mine, 0))]
+        error, peak, negative = comm.reduce(local, "max")
+        scaled_norm.observer.pulse("worst gain", rounds, None)
+        if error <= 1e-13 * peak or not math.isfinite(peak):
+            return halo.spread(values).clip(0) if negative <= 1e-9 * peak < math.inf else None
+        accelerator.take(state, step)
     return None
 
 

@@ -65,13 +65,10 @@ class Refuter:
         comm, nominal = columns.comm, splitting.outputs.matrix(len(free.taps)) @ free.taps
         reference, present = splitting.copies(nominal), splitting.copies(splitting.y)
 
-        def dot(left: Floats, right: Floats) -> float:
-            return comm.sum(float(np.vdot(left, right)))
-
         # With a negligible cost, the projection is onto all outputs that the columns can produce.
         squares = (splitting.weight * (nominal**2 + splitting.y**2)).sum(axis=1)
         sizes = column_sums(splitting.outputs.start, squares)
-        size = comm.sum(sizes.sum())
+        size = comm.defer(sizes.sum(), "sum")
         costs = np.where(free.cost > 0, free.cost, 1) + splitting.costs
         scale = NEGLIGIBLE_COST * (sizes + 1e-6 * comm.max(sizes.max(initial=0))) / costs
         reach = _REACH * max(term.reach for term in splitting.terms)
@@ -79,10 +76,10 @@ class Refuter:
         moved, moved_cost = np.zeros_like(nominal), np.zeros(columns.count)
 
         def dependence(vector: Floats) -> tuple[Floats, float]:
-            """The part of a multiplier along which the columns can move, and its squared length."""
+            """The part of a multiplier along which columns can move, and this rank's square."""
             projector.direction(splitting.linear_term(vector), moved, moved_cost)
             along = splitting.copies(moved)
-            length = comm.sum(float(np.vdot(along, along) + scale @ moved_cost))
+            length = float(np.vdot(along, along) + scale @ moved_cost)
             return _admissible(splitting, along)[0], length
 
         direction, last, least = np.zeros_like(multiplier), np.inf, np.inf
@@ -92,17 +89,19 @@ class Refuter:
             if done == rounds and not proved:
                 break
             multiplier, mine = _admissible(splitting, multiplier)
-            (residual, defect), support = dependence(multiplier), comm.sum(mine)
-            excess, doubt = dot(multiplier, reference) - support, reach * np.sqrt(defect * size)
+            residual, defect = dependence(multiplier)
+            products = [np.vdot(multiplier, each) for each in (reference, present)]
+            local = [defect, mine, np.vdot(residual, residual), *products]
+            defect, support, now, at_reference, at_present = comm.reduce(local, "sum").tolist()
+            excess, doubt = at_reference - support, reach * np.sqrt(defect * size.value)
             if excess > doubt and doubt / excess < least:
                 proved, least, self.multiplier = True, doubt / excess, multiplier.copy()
                 if excess > spare * doubt:
                     break
-            now = dot(residual, residual)
-            if not now > 0 or (done > 1 and not dot(multiplier, present) > support):
+            if not now > 0 or (done > 1 and not at_present > support):
                 break
             direction, last = residual + now / last * direction, now
-            if not (curvature := dependence(direction)[1]) > 0:
+            if not (curvature := comm.sum(dependence(direction)[1])) > 0:
                 break
             multiplier -= now / curvature * direction
             columns.chunker.observer.pulse("proof of infeasibility", done, None)

@@ -31,7 +31,7 @@ class Sides(Protocol):
 
 
 class TermReading(NamedTuple):
-    """A term's cost at y and at z, over all ranks, and whether y meets it on this rank."""
+    """This rank's share of a term's cost at y and at z, and whether y meets the term here."""
 
     at_columns: float = 0.0
     at_rows: float = 0.0
@@ -152,7 +152,8 @@ class Level(_Groups):
 
     def read(self, sides: Sides, k: int) -> TermReading:
         """The cost at y, and at z, where the largest sum is the radius."""
-        return TermReading(self.rate * self.cost(sides.y), self.rate * self.radius)
+        share = self.rate / self.comm.size
+        return TermReading(share * self.cost(sides.y), share * self.radius)
 
     def for_finish(self) -> Term:
         """A constraint in place of the cost: the radius is held just above its present value."""
@@ -195,7 +196,7 @@ class Squares(Term):
         np.add.at(apart, self.product.copies.slot, moved)
         entries = self.product.entries(sides.y)
         both = [entries, entries + halo.collect(apart)[: halo.owned]]
-        return TermReading(*self.comm.reduce([(side**2).sum() for side in both], "sum"))
+        return TermReading(float((both[0] ** 2).sum()), float((both[1] ** 2).sum()))
 
     def wanted_penalty(self, entries: Floats, zero_threshold: float) -> Floats:
         """The cost's own curvature."""
