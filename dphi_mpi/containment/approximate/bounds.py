@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from dphi_mpi.containment.approximate.follower import Followed, Follower, Rule
 from dphi_mpi.containment.approximate.impulses import Inputs
 from dphi_mpi.containment.approximate.magnitudes import Magnitudes
 from dphi_mpi.containment.approximate.recursion import Kind
+from dphi_mpi.network.look_ahead import with_maxima
+from dphi_mpi.network.reductions import Deferred
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.tolerances import TAIL_ALLOWANCE
 
@@ -45,6 +47,8 @@ class Iteration:
     def __init__(self) -> None:
         self.vector: Floats | None = None
         self.settle = True
+        self.sweeps = 4  # that the last search took
+        self.scale: Deferred | None = None  # the size of its source
 
 
 class LoopBounds:
@@ -68,18 +72,21 @@ class LoopBounds:
 
     def prove_stable(self, sizes: Floats) -> bool:
         """Look for a p > 0 with Nᵀ p < p, as the limit of p ← sizes + Nᵀ p."""
-        vector = sizes
-        for sweep in range(_STABILITY_SWEEPS):
-            image = self._through_columns(vector)
-            local = (image / vector, (sizes + image - vector) / sizes)
-            radius, growth = self.comm.reduce([part.max(initial=0.0) for part in local], "max")
+
+        def sweeps(vector: Floats) -> Iterator[tuple[Floats, list[float]]]:
+            for _ in range(_STABILITY_SWEEPS):
+                image = self._through_columns(vector)
+                local = (image / vector, (sizes + image - vector) / sizes)
+                yield vector, [part.max(initial=0.0) for part in local]
+                vector = sizes + image
+
+        for sweep, (vector, (radius, growth)) in enumerate(with_maxima(self.comm, sweeps(sizes))):
             if growth < 0.1:
                 self.radius, self._positive = radius, vector
                 return not self._truncation or self._count_truncation()
             if not growth < 1e8:
                 break
             self._observer.pulse("proof of stability", sweep, None)
-            vector = sizes + image
         return False
 
     def _through_columns(self, vector: Floats) -> Floats:
@@ -103,18 +110,26 @@ class LoopBounds:
             last.vector = source + through(last.vector)
             return last.vector
         overshoot = (1 - self.radius) * min(max(1e-4 / (self.radius or 1), 3e-3), 0.1)
-        source = source + 1e-16 * self.comm.max((source / unit).max(initial=0.0)) * unit
-        vector = source * (1 + overshoot) if last.vector is None else last.vector
-        for sweep in itertools.count():
-            image = source + through(vector)
-            short, loose = (vector < image).any(), (vector > image * (1 + 2 * overshoot)).any()
-            if not self.comm.any(short or (loose and sweep < _STABILITY_SWEEPS)):
-                break
-            if sweep % 16 == 15:
-                self._observer.pulse("proof", sweep, None)
-            vector = image * (1 + overshoot)
-        last.vector = vector
-        return vector
+        # Any tiny term will do, so the last search's scale spares a reduction.
+        scale = self.comm.defer((source / unit).max(initial=0.0), "max")
+        known = last.scale.value if last.scale else 0.0
+        source, last.scale = source + 1e-16 * (known or scale.value) * unit, scale
+
+        def sweeps(vector: Floats) -> Iterator[tuple[Floats, list[Any]]]:
+            for sweep in itertools.count():
+                image = source + through(vector)
+                short, loose = (vector < image).any(), (vector > image * (1 + 2 * overshoot)).any()
+                yield vector, [short or (loose and sweep < _STABILITY_SWEEPS)]
+                vector = image * (1 + overshoot)
+
+        start = source * (1 + overshoot) if last.vector is None else last.vector
+        tested = enumerate(with_maxima(self.comm, sweeps(start), last.sweeps), 1)
+        while True:
+            last.sweeps, (last.vector, (unmet,)) = next(tested)
+            if not unmet:
+                return last.vector
+            if last.sweeps % 16 == 0:
+                self._observer.pulse("proof", last.sweeps, None)
 
     def columns(self, figures: Floats, inputs: Inputs, last: Iteration | None = None) -> Figures:
         """For each input, a norm of its column, given that norm of each impulse's window."""

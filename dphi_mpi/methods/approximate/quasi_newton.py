@@ -58,8 +58,10 @@ class QuasiNewton:
         slope, curvature, values = flat_slope(), now.curvature(), [now.value]
         for _ in range(steps):
             move = -inverse_hessian_times(comm, self._pairs, slope, first_guess)
-            move /= max(1.0, comm.max(abs(move[cut:]).max(initial=0.0)) / _LONGEST)
-            if 0 <= (gain := -comm.sum(slope @ move)) < settled / 10:
+            fall = comm.defer(-slope @ move, "sum")
+            excess = max(1.0, comm.max(abs(move[cut:]).max(initial=0.0)) / _LONGEST)
+            move /= excess
+            if 0 <= (gain := fall.value / excess) < settled / 10:
                 break
             step = Point(move[:cut].reshape(shape), move[cut:])
             if (found := _line_search(objective, point, now.value, step, gain)) is None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats
 
@@ -23,12 +25,41 @@ def inverse_hessian_times(
     vector: Floats,
     first_guess: Callable[[Floats], Floats],
 ) -> Floats:
-    """The two-loop recursion, which corrects a first guess at the inverse Hessian. Collective."""
-    amounts = []
-    for move, change, curvature in reversed(pairs):
-        amounts.append(comm.sum(move @ vector) / curvature)
-        vector = vector - amounts[-1] * change
-    vector = first_guess(vector)
-    for (move, change, curvature), amount in zip(pairs, reversed(amounts), strict=True):
-        vector += (amount - comm.sum(change @ vector) / curvature) * move
-    return vector
+    """A first guess at the inverse Hessian, corrected by the pairs, times a vector. Collective."""
+    if not pairs:
+        return first_guess(vector)
+    moves, changes = [pair.move for pair in pairs], [pair.change for pair in pairs]
+    rows, columns = np.triu_indices(len(pairs))
+    local = [moves[i] @ changes[k] for i, k in zip(rows, columns, strict=True)]
+    upper, crossed = comm.defer(local, "sum"), np.zeros((len(pairs), len(pairs)))
+    along_moves = comm.reduce([move @ vector for move in moves], "sum")
+    crossed[rows, columns] = upper.values
+    amounts = first_loop(crossed, along_moves)
+    guess = first_guess(vector - combined(amounts, changes))
+    along_changes = comm.reduce([change @ guess for change in changes], "sum")
+    return guess + combined(second_loop(crossed, amounts, along_changes), moves)
+
+
+def first_loop(crossed: Floats, along_moves: Floats) -> Floats:
+    """How much of each change the two-loop recursion takes from a vector.
+
+    Both loops work on inner products alone, so that they need no reduction for each pair.
+    crossed[i, k] is move i · change k, for i ≤ k, and `along_moves` each move · the vector.
+    """
+    amounts = np.zeros(len(crossed))
+    for k in reversed(range(len(crossed))):
+        amounts[k] = (along_moves[k] - crossed[k, k + 1 :] @ amounts[k + 1 :]) / crossed[k, k]
+    return amounts
+
+
+def second_loop(crossed: Floats, amounts: Floats, along_changes: Floats) -> Floats:
+    """How much of each move it adds to the first guess, given each change · that guess."""
+    added = np.zeros(len(crossed))
+    for k in range(len(crossed)):
+        added[k] = amounts[k] - (along_changes[k] + added[:k] @ crossed[:k, k]) / crossed[k, k]
+    return added
+
+
+def combined(amounts: Floats, vectors: Sequence[Floats]) -> Floats | float:
+    """The sum of the vectors, each times its amount."""
+    return sum((amount * vector for amount, vector in zip(amounts, vectors, strict=True)), 0.0)
