@@ -13,10 +13,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.kernel import Kernel
 from benchmarks.process import Runner
+from benchmarks.riccati import Riccati
 from benchmarks.runs import Runs
 from benchmarks.tradeoff import Tradeoff
 
-Benchmark = Runs | Tradeoff | Kernel
+Benchmark = Runs | Tradeoff | Kernel | Riccati
 CONFIGS = Path(__file__).parent / "configs"
 
 

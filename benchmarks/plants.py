@@ -1,10 +1,11 @@
-"""A config's problem in one piece, as the central model and the dense references need it."""
+"""The benchmarks' own plant, and a config's problem in one piece for the central references."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
 from dphi_mpi.cli.config import load_config
 from dphi_mpi.driver.specification import build_problem
@@ -14,3 +15,23 @@ from dphi_mpi.problem.model import GeneratedRing, Problem
 def whole_problem(config: Path) -> Problem:
     source = build_problem(load_config(config)).source
     return source.window(np.arange(source.nodes)) if isinstance(source, GeneratedRing) else source
+
+
+def half_actuated_chain(nodes: int) -> tuple[sp.csr_array, sp.csr_array]:
+    """A and B of an unstable chain, with one state per node and an input at every second node.
+
+    Each state spreads about 30% to each neighbour in a step, and the total grows by 10%.
+    """
+    links = np.random.default_rng(0).uniform(0.25, 0.35, nodes - 1)
+    stays = 1 - np.append(links, 0) - np.append(0, links)
+    a = 1.1 * sp.diags_array([links, stays, links], offsets=[-1, 0, 1], format="csr")
+    return a, sp.eye_array(nodes, format="csr")[:, ::2]
+
+
+def write_chain(nodes: int, parent: Path) -> Path:
+    """`half_actuated_chain` as a plant folder in `parent`."""
+    folder = parent.resolve() / f"chain-{nodes}"
+    folder.mkdir(exist_ok=True)
+    for name, matrix in zip("AB", half_actuated_chain(nodes), strict=True):
+        sp.save_npz(folder / f"{name}.npz", matrix)
+    return folder

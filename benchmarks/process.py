@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 import yaml
 
-from benchmarks.plants import whole_problem
+from benchmarks.plants import whole_problem, write_chain
 from dphi_mpi.problem.model import Problem
 
 ROOT = Path(__file__).parents[1]
@@ -53,7 +53,7 @@ class Runner:
     timeout: float = 1800
 
     def config(self, base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-        """`base` with values set at dotted keys, its grid file found and its ring cut."""
+        """`base` with values set at dotted keys, its plant found or written, and cut to size."""
         config = deepcopy(dict(base))
         for key, value in changes.items():
             *path, last = key.split(".")
@@ -68,6 +68,8 @@ class Runner:
             plant["file"] = str((self.grids / plant["file"]).resolve())
         elif self.max_nodes and "nodes" in plant:
             plant["nodes"] = min(plant["nodes"], self.max_nodes)
+        if "chain" in config["plant"]:
+            config["plant"] = {"file": str(write_chain(plant["nodes"], self.out))}
         return config
 
     def run(self, config: Mapping[str, Any], ranks: int = 1, central: bool = False) -> Measured:

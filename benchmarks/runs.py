@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from pathlib import Path
 from typing import Any, Literal
@@ -13,11 +14,16 @@ from benchmarks.process import Measured, NotMeasured, Runner
 from benchmarks.projection import Projection, project
 
 FIGURES = {
+    "beta": "β",
     "seconds": "whole process (s)",
     "us_per_node": "time per node (µs)",
     "us_per_node_iteration": "time per node and iteration (µs)",
     "setup_seconds": "set-up, with the columns' nominal solves (s)",
     "phi_seconds": "Φ steps, with all exchanges (s)",
+    "proof_seconds": "following and bounding the closed loop (s)",
+    "verify_seconds": "the independent check (s)",
+    "cost_looseness": "the upper end of the cost's range, over the cost",
+    "beta_looseness": "β over the lower end of its range",
     "clarabel_seconds": "inside Clarabel (s)",
     "d_share": "D step's share of the run",
     "d_share_with_exchanges": "D step and all exchanges, as a share of the run",
@@ -110,6 +116,7 @@ class Runs(Spec, tag="runs", tag_field="kind"):
                 ranks = min(ranks, runner.max_nodes)
             if first and not central:  # so that no measured run compiles a kernel
                 ring = {"plant": {"tiled_ring": {"nodes": 10}}, "algorithm.max_iterations": 3}
+                ring["uncertainty.channels"] = "states"
                 runner.run(runner.config(config, ring))
             tries = [runner.run(config, ranks, central) for _ in range(self.repeats)]
         except NotMeasured as reason:
@@ -134,6 +141,10 @@ def figures_of(run: Measured) -> Row:
     row["us_per_node_iteration"] = row["us_per_node"] / max(summary["iterations"], 1)
     row["clarabel_seconds"] = phases.get("clarabel")
     row["phi_seconds"], row["setup_seconds"] = phases.get("phi_step", 0.0), phases.get("set-up")
+    row["proof_seconds"], row["verify_seconds"] = phases.get("proof"), phases.get("verify")
+    if summary.get("beta_range"):
+        row["cost_looseness"] = summary["cost_range"][1] / summary["cost"]
+        row["beta_looseness"] = summary["beta"] / (summary["beta_range"][0] or math.nan)
     if traffic:
         for key in ("rounds", "reductions", "bytes", "peers"):
             row[key] = max(rank[key] for rank in traffic)
