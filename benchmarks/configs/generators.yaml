@@ -13,7 +13,7 @@ series:
   300 buses:
     set: {plant.matpower.file: pglib_opf_case300_ieee.m}
   1354 buses:
-    set: {plant.matpower.file: case1354pegase.m, locality.hops: 3}
+    set: {plant.matpower.file: case1354pegase.m, locality.hops: 1, horizon: 10}
 columns: [seconds, proof_seconds, verify_seconds, memory_mb, beta_looseness, cost_looseness]
 targets:
   - {what: "118 buses: the margin of best-cost over the nominal one", figure: beta, of: 118 buses, over: "118 buses, best-cost", at_least: 1}
