@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.kernels.costates import OPERATION, CostateMaps, patch_plant
+from dphi_mpi.kernels.costates import OPERATION, CostateMaps, Operations, patch_plant
 from dphi_mpi.kernels.duality import Costates, Judged, Original, judge_batches
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Columns, Csr, Models
@@ -41,7 +41,7 @@ class Reduced(NamedTuple):
             Models(*map(np.concatenate, (stage, shape, [each.data for each in models]))),
             CostateMaps(
                 offsets(np.concatenate([np.diff(each.start) for each in maps])),
-                np.concatenate([each.operations for each in maps]),
+                _copied([each.operations for each in maps]),
             ),
         )
 
@@ -101,7 +101,7 @@ class Reduction:
             shape, data, lengths, operations = reduce_patches(
                 by_signal, some, states, reach, first_tap, stage, impulse, used_entry
             )
-            maps = CostateMaps(offsets(lengths), operations.copy())
+            maps = CostateMaps(offsets(lengths), _copied([operations]))
             parts.append(Reduced(Models(stage, shape.copy(), data.copy()), maps))
         return Reduced.joined(parts), impulse, used_entry
 
@@ -252,6 +252,11 @@ class Reduction:
                 if needed:
                     pool = aligned_pool(needed + needed // 4)
                 left = left[done:]
+
+
+def _copied(parts: list[Operations]) -> Operations:
+    """The parts, end to end. NumPy copies plain words much faster than records."""
+    return np.concatenate([part.view(np.uint64) for part in parts]).view(OPERATION)
 
 
 def _batches(data: Columns, listed: Ints, extra: Ints | None) -> Ints:

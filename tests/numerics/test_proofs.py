@@ -78,6 +78,13 @@ def test_a_refusal_whose_certificate_fails_is_a_failure(monkeypatch):
     assert not outcome.refusal.proved
 
 
+def test_a_refusal_of_the_users_own_constraints_says_whose_word_it_is():
+    problem = plants.problem(plants.chain(3), horizon=3, solver={"backend": "cvxpy"}, **NOMINAL)
+    outcome = attempts.attempt(problem, Communicator(), extension=lambda column: column.x <= 0.5)
+    assert (outcome.status, outcome.proof) == ("infeasible", None)
+    assert "Clarabel" in outcome.message
+
+
 def test_a_stored_certificate_is_verified_on_any_number_of_ranks(dphi, tmp_path):
     plant = dphi_mpi.Plant(plants.band(9, 0), np.eye(9))
     options = {"horizon": 4, "hops": 2, "criterion": "l1", "method": "fixed-scaling"}
