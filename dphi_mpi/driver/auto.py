@@ -139,7 +139,7 @@ class _Trials(AttemptObserver):
     ) -> None:
         self._problem, self._comm, self._signals, self._console = problem, comm, signals, console
         self._memory = min((limit.bytes for limit in memory_limits()), default=math.inf)
-        self.limited = False
+        self.limited = self._found_one = False
 
     def fits(self, sizes: Sizes) -> bool:
         """Whether the problem at these sizes is within `limits`, and within the hosts' memory."""
@@ -153,12 +153,14 @@ class _Trials(AttemptObserver):
         self.limited |= too_large
         return not too_large
 
-    def cost(self, sizes: Sizes) -> float:
+    def cost(self, sizes: Sizes, enough: float) -> float:
         """The nominal cost at these sizes. Raises `Interrupted` after a signal."""
         comm = self._comm
         self.pulse()
         with comm.phase("auto"):
-            cost = nominal_cost(distribute(_resized(self._problem, sizes).source, comm), comm, self)
+            part = distribute(_resized(self._problem, sizes).source, comm)
+            cost = nominal_cost(part, comm, self, enough, brief=self._found_one)
+        self._found_one |= math.isfinite(cost)
         found = f"nominal cost {cost:.6g}" if math.isfinite(cost) else "no controller"
         self._console.say(f"auto      hops {sizes.hops}, horizon {sizes.horizon}: {found}")
         return comm.max(cost)

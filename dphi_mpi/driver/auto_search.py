@@ -55,7 +55,8 @@ class SizeSearch:
 
     Attributes:
         ladders: the hops and the horizons to choose from, ascending. A given size has one rung.
-        trial: the nominal cost at some sizes; infinite if there is no controller.
+        trial: the nominal cost at some sizes; infinite if there is no controller. It is also given
+            the cost that is `enough`, below which it need not look.
         fits: whether some sizes are within the limits. The first rungs are.
         central: the centralised cost, which no size gets below, if it is known.
         reach: the hops within which every node has an actuator, or a sensor if it needs one.
@@ -63,7 +64,7 @@ class SizeSearch:
     """
 
     ladders: tuple[list[int], list[int]]
-    trial: Callable[[Sizes], float]
+    trial: Callable[[Sizes, float], float]
     fits: Callable[[Sizes], bool]
     central: float | None
     reach: int
@@ -74,6 +75,11 @@ class SizeSearch:
         """The sizes at which the search starts."""
         return Sizes(*(ladder[0] for ladder in self.ladders))
 
+    @property
+    def enough(self) -> float:
+        """A cost on which no sizes can gain."""
+        return (self.central or 0.0) / (1 - GAIN)
+
     def choose(self) -> Sizes:
         """The sizes to use. If none gave a controller, the largest that were tried."""
         now = first = self.first
@@ -82,7 +88,7 @@ class SizeSearch:
                 return now
             now = roomier
         together, order = now != first, [1, 0]  # a longer horizon needs no further messages
-        while not (self.central is not None and self.central > (1 - GAIN) * self.cost(now)):
+        while self.cost(now) > self.enough:
             for which in order:
                 if (larger := self._moved(now, which, 1)) and self._gains(larger, now):
                     now, order = larger, [which, 1 - which]
@@ -96,7 +102,7 @@ class SizeSearch:
     def cost(self, sizes: Sizes) -> float:
         """The result of the trial at these sizes, which is made only once."""
         if sizes not in self.costs:
-            self.costs[sizes] = self.trial(sizes)
+            self.costs[sizes] = self.trial(sizes, self.enough)
         return self.costs[sizes]
 
     def _gains(self, larger: Sizes, smaller: Sizes) -> bool:

@@ -64,7 +64,6 @@ def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
         return start
     if algorithm.beta_max is not None:
         yield from meet_bound(steps, start, algorithm.beta_max)
-    else:
-        nominal_cost = resume.first_cost if resume else start.response.cost
-        yield from spend_cost(steps, start, algorithm.cost_limit(nominal_cost))
-    return STALLED
+        return STALLED
+    nominal_cost = resume.first_cost if resume else start.response.cost
+    return (yield from spend_cost(steps, start, algorithm.cost_limit(nominal_cost)))

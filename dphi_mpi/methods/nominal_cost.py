@@ -12,10 +12,19 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.refusal import Refusal
 
 
-def nominal_cost(part: LocalProblem, comm: Communicator, observer: Observer) -> float:
-    """The cost that the method `nominal` gives; infinite if it finds no controller. Collective."""
+def nominal_cost(
+    part: LocalProblem, comm: Communicator, observer: Observer, enough: float, brief: bool
+) -> float:
+    """The cost that the method `nominal` gives; infinite if it finds no controller. Collective.
+
+    Under approximate containment it is an estimate: little work is done on a cost that is close to
+    `enough`, and, if `brief`, on a loop that is hard to prove stable.
+    """
     if part.problem.settings.approximate:
-        response = ApproximateSteps(part, comm, observer).nominal()
+        approximate = ApproximateSteps(part, comm, observer)
+        if brief:
+            approximate.containment.be_brief()
+        response = approximate.nominal(enough)
     else:
         steps = Steps(part, comm, observer)
         response = steps.phi_step.solve(steps.layout.identity(), math.inf)

@@ -19,7 +19,7 @@ NOMINAL = "algorithm={method: nominal}"
 
 
 def searched(cost, central=1.0, reach=0, fits=lambda sizes: True):
-    search = SizeSearch(LADDERS, lambda sizes: cost(*sizes), fits, central, reach)
+    search = SizeSearch(LADDERS, lambda sizes, _: cost(*sizes), fits, central, reach)
     return search.choose(), search.costs
 
 
@@ -113,9 +113,9 @@ def test_ranks_choose_alike_and_a_resumed_run_keeps_its_sizes(dphi, tmp_path, mo
 
 
 def test_a_run_that_is_stopped_while_choosing_chooses_again(tmp_path, monkeypatch):
-    def stopping(*arguments, trial=auto.nominal_cost):
+    def stopping(*arguments, trial=auto.nominal_cost, **keywords):
         os.kill(os.getpid(), signal.SIGUSR1)
-        return trial(*arguments)
+        return trial(*arguments, **keywords)
 
     with monkeypatch.context() as patch:
         patch.setattr(auto, "nominal_cost", stopping)

@@ -8,6 +8,7 @@ import pytest
 
 import dphi_mpi
 from dphi_mpi.driver.attempt import AttemptObserver, Interrupted, attempt_distributed
+from dphi_mpi.methods.approximate import searches
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.report.page import read_analysis, render
 from tests.driver.jobs import RING, run_here, summary
@@ -71,6 +72,29 @@ def test_the_slack_refers_to_the_same_cost_after_resuming(keywords):
     assert whole.history[0].cost < resumed.history[1].cost
     assert resumed.design.cost <= 1.02 * whole.history[0].cost
     assert resumed.design.beta == pytest.approx(whole.beta, rel=0.01)
+
+
+def test_a_descent_that_overshoots_the_cost_is_taken_part_of_the_way(monkeypatch):
+    monkeypatch.setattr(searches, "_FIRST_PRICE", 1e3)
+    monkeypatch.setattr(searches, "_MOST_ROUNDS", 1)
+    result = solved(method="best-cost", cost_slack=0.02, **APPROXIMATE)
+    nominal = result.history[0]
+    assert result.beta < 0.99 * nominal.beta
+    assert nominal.cost < result.cost_range[1] <= 1.02 * nominal.cost
+
+
+def test_a_descent_within_a_cost_says_when_its_work_runs_out(monkeypatch):
+    whole = solved(method="best-cost", cost_slack=0.1, **APPROXIMATE)
+    monkeypatch.setattr(searches, "_SPENDING_WORK", 1)
+    monkeypatch.setattr(searches, "_SPENDING_WORK_PER_STATE", 0)
+    short = solved(method="best-cost", cost_slack=0.1, **APPROXIMATE)
+    assert (short.status, "work" in short.message, "work" in whole.message) == (
+        "solved",
+        True,
+        False,
+    )
+    assert len(short.history) <= 4
+    assert whole.beta <= short.beta < (whole.beta + whole.history[0].beta) / 2  # most of the gain
 
 
 def test_verify_checks_the_slack(dphi, tmp_path):

@@ -33,6 +33,7 @@ _WORK, _WORK_IF_LOOSE, _LARGE_LOSS = 3e7, 1e8, 0.1
 _ALL_WORK = 2.5e11
 _EFFORTS = (1, 4, 16)  # factors on _WORK_IF_LOOSE, in turn, until ρ(N) is well below 1
 _SAFE_RADIUS = 0.9
+_BRIEF = 0.05  # the share of _ALL_WORK that a brief proof may take
 
 
 class ApproximateContainment:
@@ -53,9 +54,14 @@ class ApproximateContainment:
         self.slots = ScalingSlots(stacked, self.comm, settings.uncertainty.criterion, none)
         needs_sums = settings.performance.norm != "h2" or settings.uncertainty.size is not None
         self.kinds = [kind for kind in Kind if needs_sums or kind != Kind.WEIGHTED]
-        self.goal = WINDOW_LOSS
+        self.goal, self._all_work = WINDOW_LOSS, _ALL_WORK
+        self._efforts: tuple[int, ...] = _EFFORTS
         self._total = self.comm.sum(np.count_nonzero(self.impulses.number >= 0))
         self._rule: Rule | None = None
+
+    def be_brief(self) -> None:
+        """From now on, give up sooner on a loop that is slow or unstable."""
+        self._all_work, self._efforts = _BRIEF * _ALL_WORK, _EFFORTS[:1]
 
     def operator(self, magnitude: LoopBounds) -> BoundedMagnitude:
         """The true loop's M, as an operator."""
@@ -73,7 +79,7 @@ class ApproximateContainment:
             self.follower.load(taps)
             rule = self._rule or self._first_rule()
             followed = self.follower.follow(rule, np.ones(self.impulses.count, bool), self.kinds)
-            for effort in _EFFORTS:
+            for effort in self._efforts:
                 rule, followed, sizes, loss = self._grow(rule, followed, effort)
                 bounds = LoopBounds(self.follower, rule, followed, loss)
                 worst = self.comm.max(loss.max(initial=0.0))
@@ -155,7 +161,7 @@ class ApproximateContainment:
         while True:
             sizes, loss = self.losses(followed)
             by_loss = np.where(loss > _LARGE_LOSS, effort * _WORK_IF_LOOSE, _WORK)
-            spent = followed.work.clip(1) / by_loss.clip(_ALL_WORK / self._total)
+            spent = followed.work.clip(1) / by_loss.clip(self._all_work / self._total)
             # The loss is about proportional to the threshold.
             needed = (0.4 * self.goal / loss.clip(1e-300)).clip(1e-5, 0.5) ** 1.15
             affordable = spent.clip(0, 1) ** (1 / exponent)

@@ -19,8 +19,9 @@ from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.refusal import Refusal
 from dphi_mpi.problem.tolerances import SCALING_SPREAD
 
-_STEPS = 12  # of one descent
+STEPS = 12  # of one descent
 _SEARCH_LOSS = 4e-3  # the windows of a descent are smaller than a proof's, and lose this much
+_ROUGH_LOSS = 0.025  # the same in a rough search
 _FIRST_SMOOTHING, _LAST_SMOOTHING = 3e-3, 5e-5  # relative to β
 _MOST_HIDDEN = 0.07  # the share of a constraint's left side that smoothing may hide
 _MOST_SLOWING = 2.0  # how much longer than at the start a response may last at no charge
@@ -41,7 +42,9 @@ class Rounds:
         design: LocalDesign,
         response: Response,
         scaling: Floats,
+        rough: bool = False,
     ) -> None:
+        self._loss = _ROUGH_LOSS if rough else _SEARCH_LOSS
         self._containment, self._comm = containment, containment.comm
         self._slots, self._norm = containment.slots, containment.settings.performance.norm
         self._descent = QuasiNewton(self._comm, design)
@@ -59,17 +62,17 @@ class Rounds:
 
     def lower_cost(self, settled: float) -> bool:
         """A round with no bound on β. False if it found no step that could be proved stable."""
-        return self._round(None, True, _STEPS // 2, settled)
+        return self._round(None, True, STEPS // 2, settled)
 
     def bound_beta(self, bound: float, fixed_scaling: bool = False) -> bool:
         """A round towards the least cost with β at most `bound`."""
         self.constraints.bound, self.constraints.price = bound, None
         return self._constrained_round(fixed_scaling)
 
-    def price_beta(self, price: float) -> bool:
+    def price_beta(self, price: float, steps: int = STEPS) -> bool:
         """A round towards the least log cost + price · log β."""
         self.constraints.price = price
-        return self._constrained_round(fixed_scaling=False)
+        return self._constrained_round(fixed_scaling=False, steps=steps)
 
     def lower_gain(self, size: float) -> bool:
         """A round towards the least worst-case gain, from a controller whose gain is finite."""
@@ -79,9 +82,9 @@ class Rounds:
             self.constraints = Constraints(multiplier, bound=1.0, size=size)
         return self._constrained_round(fixed_scaling=False)
 
-    def _constrained_round(self, fixed_scaling: bool) -> bool:
+    def _constrained_round(self, fixed_scaling: bool, steps: int = STEPS) -> bool:
         constraints = self.constraints
-        if not self._round(constraints, fixed_scaling, _STEPS, 1e-5):
+        if not self._round(constraints, fixed_scaling, steps, 1e-5):
             return False
         slopes = constraints.penalty(self._comm, self._proved_log_ratios())[1]
         before, after = self._comm.reduce([constraints.multiplier.sum(), slopes.sum()], "sum")
@@ -148,7 +151,7 @@ class Rounds:
         """The windows and the smoothing for a descent, and the most that each window may lose."""
         bounds: LoopBounds = self.response.magnitude
         containment, impulses, rule = self._containment, bounds.impulses, bounds.rule
-        coarser = (_SEARCH_LOSS / bounds.loss.clip(1e-300)).clip(1, 100)
+        coarser = (self._loss / bounds.loss.clip(1e-300)).clip(1, 100 * self._loss / _SEARCH_LOSS)
         # A slow mode that is hardly excited costs next to nothing until it turns unstable. So late
         # energy is charged extra, which keeps the descent away from that edge.
         duration = self._duration()
@@ -177,4 +180,4 @@ class Rounds:
             norm = "linf" if self._norm == "h2" else self._norm
             weight[kind == Kind.WEIGHTED] = typical / (cost_figures(bounds, norm)[0] or 1.0)
         rule = Rule(weight, rule.threshold * coarser, steps, self._smoothing * smoothing, patience)
-        return rule, (4 * bounds.loss).clip(25 * _SEARCH_LOSS)
+        return rule, (4 * bounds.loss).clip(25 * self._loss)

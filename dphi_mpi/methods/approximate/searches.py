@@ -7,14 +7,22 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
-from dphi_mpi.methods.approximate.rounds import Rounds
+from dphi_mpi.methods.approximate.rounds import STEPS, Rounds
 from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Resume
 from dphi_mpi.problem.refusal import Refusal
 
 _MOST_ROUNDS = 80
 _LONGEST_STRIDE = 0.15  # the share by which one round tries to lower β
+# The work of `spend_cost`, as the multiplications of a proof times the steps of its descents.
+_SPENDING_WORK, _SPENDING_WORK_PER_STATE = 3e10, 1.2e8
+_FEWEST_ROUNDS = 3  # these it always makes; they are shortened if the work allows no more
+_FIRST_PRICE = 8  # of β, over the share of the cost that may be spent
 
+_SPENT = Ending(
+    "The descent on the true closed loop has done the work that it is allowed. A search for a "
+    "given beta_max has no such limit."
+)
 STALLED = Ending("The descent on the true closed loop gains no more.")
 
 
@@ -90,24 +98,56 @@ def least_beta(steps: ApproximateSteps, start: Iterate) -> Iterator[Iterate]:
         price = min(1.7 * price, 300)
 
 
-def spend_cost(steps: ApproximateSteps, start: Iterate, limit: float) -> Iterator[Iterate]:
-    """Lower β with the cost at most `limit`, by moving the price of β until the cost is there."""
-    search, best = steps.rounds(start.response, start.scaling), start
-    least, stalled = start.response.cost, _Stall(4, 2e-3)
+def spend_cost(
+    steps: ApproximateSteps, start: Iterate, limit: float
+) -> Generator[Iterate, None, Ending]:
+    """Lower β with the cost at most `limit`, by moving the price of β until the cost is there.
+
+    Most of the gain comes in the first rounds, so the work is limited. It is counted, not timed, so
+    that the result does not depend on the machine.
+    """
+    search, best = steps.rounds(start.response, start.scaling, rough=True), start
+    least, stalled = start.response.cost, _Stall(3, 3e-3)
     if not steps.highest_cost(start.response) < limit:
-        return
-    price = min(limit / (least or limit) - 1, 1.0) * min(1.0, 30 / steps.stacked.channels.size)
-    for _ in range(_MOST_ROUNDS):
-        if not (best.beta > 1e-6 * start.beta and search.price_beta(price)):
-            return
+        return STALLED
+    price = _FIRST_PRICE * min(limit / (least or limit) - 1, 1.0)
+    allowed = max(_SPENDING_WORK, _SPENDING_WORK_PER_STATE * steps.stacked.part.sizes["x"])
+    left = allowed
+    for done in range(_MOST_ROUNDS):
+        work = steps.work(search.response)
+        length = int(min(max(allowed / ((_FEWEST_ROUNDS + 1) * work), STEPS // 3), STEPS))
+        if (left := left - length * work) < 0 and done >= _FEWEST_ROUNDS:
+            return _SPENT
+        if not (best.beta > 1e-6 * start.beta and search.price_beta(price, length)):
+            break
         now, cost = _reached(steps, search), steps.highest_cost(search.response)
-        if cost <= limit and now.beta < best.beta:
-            yield (best := now)
+        within = now if cost <= limit else _part_way(steps, best, now, limit)
+        if within is not None and within.beta < best.beta:
+            yield (best := within)
         least = min(least, now.response.cost)
         spent = max((cost - least) / (limit - least), 1e-3)
-        if (0.8 < spent < 1.1 or price > 30) and stalled(best.beta):
-            return
+        if (0.8 < spent < 1.2 or price > 30) and stalled(best.beta):
+            break
         price *= min(max((0.98 / spent) ** 0.7, 0.3), 3)
+    return STALLED
+
+
+def _part_way(
+    steps: ApproximateSteps, within: Iterate, over: Iterate, limit: float
+) -> Iterate | None:
+    """A controller between one that is within a limit on the cost and one that is over it.
+
+    The cost is close to convex in the taps, so it stays below the line between the two.
+    """
+    low, high = steps.highest_cost(within.response), steps.highest_cost(over.response)
+    share = 0.99 * (limit - low) / (high - low)
+    if not (share > 0.05 and over.beta < within.beta):
+        return None
+    taps = (1 - share) * within.response.taps.whole() + share * over.response.taps.whole()
+    response = steps.containment.prove(taps)
+    if isinstance(response, Refusal) or not steps.highest_cost(response) <= limit:
+        return None
+    return steps.best_scaled(response, over.scaling)
 
 
 def least_gain(steps: ApproximateSteps, start: Iterate, size: float) -> Iterator[Iterate]:

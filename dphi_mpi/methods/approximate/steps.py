@@ -30,6 +30,10 @@ _POLISHING_WORK = (
 )
 _POLISHING_ROUNDS = 10
 _POLISHED = 1e-3  # the relative gain in cost at which polishing ends
+_NEAR_FLOOR = 1.08
+_ROUGH_WORK = (
+    3e8  # of one proof; above this, a descent with a limit on its work has smaller windows
+)
 _STRIDE = 0.1  # the share by which a Φ step tries to lower β, if its bound asks for less
 _ROUNDS_PER_STEP = 6
 
@@ -48,20 +52,25 @@ class ApproximateSteps:
         self.d_step = DStep(self.containment, self.settings, observer)
         self.phi_step = DescentPhiStep(self)
 
-    def nominal(self) -> Response | Refusal:
-        """The first Riccati design that is proved stable, polished on the true cost if small."""
+    def nominal(self, floor: float = 0.0) -> Response | Refusal:
+        """The first Riccati design that is proved stable, polished on the true cost if small.
+
+        A caller that needs only an estimate of the cost gives a `floor`, a cost that is low enough.
+        Polishing ends there, and does less work near it.
+        """
         for taps in self.local_design.candidates():
             if not isinstance(response := self.containment.prove(taps), Refusal):
-                return self._polished(response)
+                return self._polished(response, floor)
             refusal = response
         return refusal
 
-    def _polished(self, response: Response) -> Response:
+    def _polished(self, response: Response, floor: float) -> Response:
         if self.stacked.part.sizes["x"] > _MOST_POLISHED_STATES:
             return response
-        search, budget = self.rounds(response, self.layout.identity()), _POLISHING_WORK
+        search, done = self.rounds(response, self.layout.identity(), rough=True), 0.0
         for _ in range(_POLISHING_ROUNDS):
-            if (budget := budget - self.comm.sum(response.magnitude.work.sum())) < 0:
+            budget = _POLISHING_WORK / (4 if response.cost < _NEAR_FLOOR * floor else 1)
+            if (done := done + self.work(response)) > budget or response.cost <= floor:
                 break
             before = response.cost
             if search.lower_cost(_POLISHED / 3) and search.response.cost < before:
@@ -70,9 +79,14 @@ class ApproximateSteps:
                 break
         return response
 
-    def rounds(self, response: Response, scaling: Floats) -> Rounds:
-        """A search that starts from a proved controller."""
-        return Rounds(self.containment, self.local_design, response, scaling)
+    def work(self, response: Response) -> float:
+        """The multiplications that it takes to follow all of a controller's windows once."""
+        return max(self.comm.sum(response.magnitude.work.sum()), 1.0)
+
+    def rounds(self, response: Response, scaling: Floats, rough: bool = False) -> Rounds:
+        """A search from a proved controller. A `rough` one gives up some accuracy for speed."""
+        rough = rough and self.work(response) > _ROUGH_WORK
+        return Rounds(self.containment, self.local_design, response, scaling, rough)
 
     def best_scaled(self, response: Response, start: Floats) -> Iterate:
         """A controller at its best scaling, found no more finely than its proof is tight."""
