@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -85,20 +85,15 @@ class ApproximateLoop:
             total += abs(tap)
         return sparse(total)
 
-    def impulse_response(
-        self, node: int, observed: Mapping[str, Ints], steps: int
-    ) -> dict[str, Floats]:
-        """The response of the whole loop, at the observed signals."""
+    @property
+    def work(self) -> int:
+        """The number of taps of the controller and its leak."""
+        return self._response.work
+
+    def follow(self, w: Floats, negligible: float) -> Iterator[tuple[Floats, Floats]]:
+        """The response of the whole loop, until its internal signals are negligible."""
         assert self._comm.size == 1
-        problem = self._part.problem
-        kinds = [block[0] for block in problem.settings.blocks if block[1] == "w"]
-        response = {kind: np.zeros((len(observed[kind]), steps)) for kind in kinds}
-        w = (problem.node_of["x"] == node).astype(float)[:, None]
-        samples = self._response.follow(w, np.zeros((self._part.sizes["v"], 1)))
-        for step, sample in enumerate(itertools.islice(samples, steps - 1), 1):
-            for kind in kinds:
-                response[kind][:, step] = getattr(sample, kind)[observed[kind], 0]
-        return response
+        return self._until_quiet(w, np.zeros((self._part.sizes["v"], w.shape[1])), negligible)
 
     def _most_steps(self, work: float) -> int:
         """For how many steps all of G can be followed and kept, with this much work. Collective."""
@@ -114,13 +109,18 @@ class ApproximateLoop:
 
     def _uncertainty_taps(self, channels: Ints) -> Iterator[Floats]:
         """Taps 1, 2, … of these columns of G, until those of all ranks have died out."""
-        response, matrix = self._response, partial(whole_matrix, self._part, self._comm)
+        matrix = partial(whole_matrix, self._part, self._comm)
         w, v = (matrix(name)[:, channels].toarray() for name in ("Ew", "Ev"))
         on_x, on_u = matrix("Hx"), matrix("Hu")
-        peak, quiet = np.zeros(len(channels)), 0
-        for x, u, activity in response.follow(w, v):
+        for x, u in self._until_quiet(w, v, DIED_OUT):
             yield on_x @ x + on_u @ u if len(u) else on_x @ x
+
+    def _until_quiet(self, w: Floats, v: Floats, share: float) -> Iterator[tuple[Floats, Floats]]:
+        """x and u after these impulses, until all ranks' stay below this share of their peaks."""
+        peak, quiet = np.zeros(w.shape[1]), 0
+        for x, u, activity in self._response.follow(w, v):
+            yield x, u
             peak = np.maximum(peak, activity)
-            quiet = 0 if self._comm.any((activity > DIED_OUT * peak).any()) else quiet + 1
-            if quiet > response.memory:
+            quiet = 0 if self._comm.any((activity > share * peak).any()) else quiet + 1
+            if quiet > self._response.memory:
                 return

@@ -10,13 +10,13 @@ run no compiled kernel, and would only start more slowly.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from typing import Protocol
 
 from dphi_mpi.containment.approximate_loop import ApproximateLoop
 from dphi_mpi.containment.exact_loop import ExactLoop
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.arrays import Floats, Ints, Sparse
+from dphi_mpi.problem.arrays import Floats, Sparse
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 
@@ -46,14 +46,15 @@ class ClosedLoop(Protocol):
         It needs the whole problem on one rank.
         """
 
-    def impulse_response(
-        self, node: int, observed: Mapping[str, Ints], steps: int
-    ) -> dict[str, Floats]:
-        """The response to w(0) = 1 on every state of a node.
+    @property
+    def work(self) -> int:
+        """About how many multiplications `follow` takes for each step and column."""
 
-        `observed` holds the ascending indices of the states ("x") and inputs ("u") to return. The
-        result has an array of shape (indices, steps) for each, but no "u" under full control. It
-        needs the whole problem on one rank.
+    def follow(self, w: Floats, negligible: float) -> Iterator[tuple[Floats, Floats]]:
+        """x and u at steps 1, 2, … after the impulses w(0), one in each column.
+
+        It ends once every response stays below the share `negligible` of its peak. Under full
+        control u has no rows. It needs the whole problem on one rank.
         """
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ from dphi_mpi.containment.taps import Entries, block_entries
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.halo import Halo
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse, ranges, sparse
-from dphi_mpi.problem.design import Design, Piece
+from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import FACTORS
 
@@ -68,26 +68,24 @@ class ExactLoop:
         row, column, sizes = Entries.joined(magnitudes, 1)
         return sparse(sp.coo_array((sizes[:, 0], (row, column)), (channels, channels)))
 
-    def impulse_response(
-        self, node: int, observed: Mapping[str, Ints], steps: int
-    ) -> dict[str, Floats]:
-        """The sum of the columns of Φxw and Φuw that belong to the node's states."""
-        assert self._comm.size == 1
+    @property
+    def work(self) -> int:
+        """An estimate: the entries of A and B, for each hop that a tap reaches."""
         problem = self._part.problem
-        kinds = [block[0] for block in problem.settings.blocks if block[1] == "w"]
-        response = {kind: np.zeros((len(observed[kind]), steps)) for kind in kinds}
-        columns = np.flatnonzero(problem.node_of["x"] == node)
-        for piece in self._design.pieces():
-            hit = np.isin(piece.column, columns)
-            if not hit.any():
-                continue
-            piece = Piece(piece.row[hit], piece.column[hit], piece.taps[hit, :steps])
-            for kind in kinds:
-                entries = block_entries(self._part, piece, kind + "w")
-                row, _, taps = entries.where(np.isin(entries.row, observed[kind]))
-                place = np.searchsorted(observed[kind], row)
-                np.add.at(response[kind][:, : self.duration], place, taps)
-        return response
+        reach = 1 + min(problem.settings.locality.hops, problem.nodes)
+        return reach * (problem.matrices["A"].nnz + problem.matrices["B"].nnz + problem.nodes)
+
+    def follow(self, w: Floats, negligible: float) -> Iterator[tuple[Floats, Floats]]:
+        """Φxw(p) w and Φuw(p) w up to the horizon. Only the columns that w hits are kept."""
+        assert self._comm.size == 1
+        states, hit = len(w), np.flatnonzero(w.any(axis=1))
+        pieces = (Entries(*p).where(np.isin(p.column, hit)) for p in self._design.pieces())
+        row, column, taps = Entries.joined(pieces, self.duration)
+        acts = "uw" in self._part.problem.settings.blocks
+        shape = states + acts * self._part.sizes["u"], states
+        for tap in taps.T[1:]:
+            response = sp.coo_array((tap, (row, column)), shape).tocsr() @ w
+            yield response[:states], response[states:]
 
     def _terms(self) -> Iterator[Entries]:
         """What each of this rank's pieces of Φ adds to G = H Φ E.

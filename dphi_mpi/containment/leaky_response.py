@@ -22,6 +22,7 @@ from dphi_mpi.problem.arrays import Floats, Sparse, sparse
 from dphi_mpi.problem.settings import OBSERVER, Settings
 
 _DENSE_FROM = 0.1  # the share of non-zero entries from which a dense product is faster
+DENSE_SPEED = 8  # about how many multiplications of a dense product take as long as a sparse one's
 
 
 class Sample(NamedTuple):
@@ -40,7 +41,7 @@ class _Convolution:
         wide = sp.hstack(taps, format="csr")
         dense = wide.nnz > _DENSE_FROM * wide.shape[0] * wide.shape[1]
         self._matrix = wide.toarray() if dense else wide
-        self.work: int = wide.nnz
+        self.work: int = self._matrix.size // DENSE_SPEED if dense else wide.nnz
 
     def started(self, columns: int) -> Callable[[Floats], Floats]:
         """A function that takes in(t) and returns out(t + 1), for t = 0, 1, … in turn."""
@@ -63,7 +64,7 @@ class LeakyResponse:
 
     Attributes:
         memory: the number of steps for which an internal signal has a direct effect.
-        work: the multiplications per step and impulse.
+        work: the time per step and impulse, in multiplications of a sparse product.
     """
 
     def __init__(

@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 from dphi_mpi.problem.arrays import Bools, Floats
 from dphi_mpi.report.impulse_map import FAINTEST, ImpulseMap
 from dphi_mpi.report.node_weights import NodeWeights
-from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, YELLOW, panels, whole_ticks
+from dphi_mpi.report.style import BLUE, COLOURS, MUTED, RED, YELLOW, panels, time_axis, whole_ticks
 
 MOST_BARS = 60  # past this many, bars merge into an outline
 MOST_NODES = 150  # past this many, nodes are drawn as a sorted curve and not as bars
@@ -30,6 +30,7 @@ def heat_map(figure: Figure, response: ImpulseMap) -> None:
     colours = colormaps["magma_r"](np.linspace(0.02, 0.92, 256))
     shades = ListedColormap(colours).with_extremes(under="white")
     rows, steps = response.distance, controlled[0].shape[1]
+    dt = response.sample_time or 1
     grid = panels(figure, len(response.panels), sharey=True)
     for axes, (title, values) in zip(grid, response.panels.items(), strict=True):
         image = axes.imshow(
@@ -39,19 +40,19 @@ def heat_map(figure: Figure, response: ImpulseMap) -> None:
             aspect="auto",
             interpolation="nearest",
             origin="lower",
-            extent=(-0.5, steps - 0.5, rows[0] - 0.5, rows[-1] + 0.5),
+            extent=(-0.5 * dt, (steps - 0.5) * dt, rows[0] - 0.5, rows[-1] + 0.5),
         )
         if axes is not grid[0]:
             reach = min(response.hops, abs(rows).max() + 1) + 0.5
-            end = response.horizon + 0.5
-            outline = [-0.5, end, end, -0.5], [reach, reach, -reach, -reach]
+            start, end = -0.5 * dt, (response.horizon + 0.5) * dt
+            outline = [start, end, end, start], [reach, reach, -reach, -reach]
             if not response.confined:  # the dashes then lie on dark cells
                 axes.plot(*outline, color="white", linewidth=1.5, scalex=False, scaley=False)
             axes.plot(*outline, "--", color=MUTED, linewidth=1, scalex=False, scaley=False)
         axes.grid(False)
         axes.spines[:].set_visible(True)
-        axes.set(title=title, xlabel="step")
-        whole_ticks(axes.xaxis, 5)
+        axes.set_title(title)
+        time_axis(axes, response.sample_time)
         whole_ticks(axes.yaxis, 11)
         axes.yaxis.set_major_formatter(lambda hops, _: f"{abs(hops):.0f}")
     grid[0].set_ylabel(f"hops from node {response.node}")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -27,6 +29,7 @@ class ImpulseMap:
     confined: bool  # whether the response is exactly zero outside those two
     distance: Ints  # of each row, in hops; signed where the nodes form a chain
     panels: dict[str, Floats]  # by title, the open loop first; each (distances, steps)
+    sample_time: float | None = None
 
     @property
     def controlled(self) -> Floats:
@@ -62,11 +65,30 @@ def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
         open_loop[:, step], x = x[shown["x"]], problem.matrices["A"] @ x
     panels = {"State, without control": by_distance("x", open_loop)}
     titles = {"x": "State, with this controller", "u": "Input"}
-    for kind, signals in loop.impulse_response(node, shown, steps).items():
+    for kind, signals in impulse_response(problem, loop, node, shown, steps).items():
         panels[titles[kind]] = by_distance(kind, signals)
     label, hops = int(problem.labels[node]), settings.locality.hops
-    whole = ImpulseMap(label, hops, settings.horizon, loop.confined, rows, panels)
+    whole = ImpulseMap(
+        label, hops, settings.horizon, loop.confined, rows, panels, problem.sample_time
+    )
     return whole if loop.confined else _cropped(whole)
+
+
+def impulse_response(
+    problem: Problem, loop: ClosedLoop, node: int, observed: Mapping[str, Ints], steps: int
+) -> dict[str, Floats]:
+    """The response to w(0) = 1 on every state of a node.
+
+    `observed` holds the indices of the states ("x") and inputs ("u") to return. The result has an
+    array of shape (indices, steps) for each, but no "u" under full control.
+    """
+    kinds = [block[0] for block in problem.settings.blocks if block[1] == "w"]
+    response = {kind: np.zeros((len(observed[kind]), steps)) for kind in kinds}
+    w = (problem.node_of["x"] == node).astype(float)[:, None]
+    for step, signals in enumerate(islice(loop.follow(w, 0), steps - 1), 1):
+        for kind, signal in zip(kinds, signals, strict=False):
+            response[kind][:, step] = signal[observed[kind], 0]
+    return response
 
 
 def _cropped(whole: ImpulseMap) -> ImpulseMap:

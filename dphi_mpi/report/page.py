@@ -18,14 +18,16 @@ from matplotlib.figure import Figure
 
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
-from dphi_mpi.report import curves, details
+from dphi_mpi.report import answers, curves, details
 from dphi_mpi.report.analysis import RunAnalysis, analyse
 from dphi_mpi.report.impulse_map import FAINTEST
 from dphi_mpi.report.style import png
 from dphi_mpi.results.store import open_result
 from dphi_mpi.results.verdict import CRITERION_NAMES, PREDICTOR, verdict
 
-_OUR_FIGURE = re.compile(r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ranks)\.png")
+_OUR_FIGURE = re.compile(
+    r"(\d+-)?(trade-off|beta|containment|limiting-nodes|ranks|responses|inputs|loop|network)\.png"
+)
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,9 @@ def render(runs: Sequence[RunAnalysis]) -> tuple[str, list[PageFigure]]:
         figures=shared,
         columns=[label for label in facts[0] if any(each[label] for each in facts)],
     )
-    return text.lstrip(), shared + [shown for each in sections for shown in each["figures"]]
+    return text.lstrip(), shared + [
+        shown for each in sections for shown in each["answers"] + each["figures"]
+    ]
 
 
 def _page_figure(
@@ -156,6 +160,9 @@ def _section(run: RunAnalysis, prefix: str) -> dict[str, Any]:
         "headline": sentences[0 if summary.beta is None else 1],  # else the guarantee
         "notes": [note for note in summary.notes if note not in sentences],
         "facts": _facts(run),
+        "sizes": answers.sizes_in_words(run),
+        "answers": [_page_figure(prefix + name, *rest) for name, *rest in answers.figures(run)],
+        "left_out": list(answers.left_out(run)),
         "figures": list(_details(run, prefix)),
         "config": yaml.safe_dump(config, allow_unicode=True, sort_keys=False),
     }
@@ -192,6 +199,8 @@ def _facts(run: RunAnalysis) -> dict[str, str | None]:
         "containment": settings.locality.containment,
         "hops": f"{settings.locality.hops:,}",
         "horizon": f"{settings.horizon:,}",
+        "sample time": f"{dt:g}" if (dt := run.responses and run.responses.sample_time) else None,
+        "messages per step": f"{run.messages.total:,}" if run.messages else None,
         "iterations": f"{summary.iterations:,}",
         "nodes": f"{summary.sizes['node']:,}",
         "ranks": f"{summary.ranks:,}",

@@ -60,6 +60,15 @@ def whole_ticks(axis: Any, most: int = 8) -> None:
     axis.set_major_formatter("{x:,.0f}")
 
 
+def time_axis(axes: Axes, sample_time: float | None) -> None:
+    """Label an x axis whose data are in units of the sample time or, without one, in steps."""
+    if sample_time is None:
+        whole_ticks(axes.xaxis, 5)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.set_xlabel("step" if sample_time is None else "time")
+
+
 def panels(figure: Figure, count: int, across: int = 3, **options: Any) -> list[Axes]:
     """A grid of `count` axes, with the figure made as tall as its rows."""
     across = min(across, count)

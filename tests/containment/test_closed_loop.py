@@ -9,6 +9,7 @@ import pytest
 from dphi_mpi.containment.closed_loop import closed_loop
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import sparse
+from dphi_mpi.report.impulse_map import impulse_response
 from dphi_mpi.report.node_weights import path_weights
 from dphi_mpi.report.page import read_analysis, render
 from tests.control.leaky import half_actuated
@@ -20,7 +21,7 @@ from tests.control.loops import FEEDBACKS, chain
 def test_the_impulse_response_is_the_simulated_one(feedback, steps):
     loop, comm = chain(feedback), Communicator()
     observed = {"x": np.array([0, 9, 12, 13]), "u": np.array([5, 6, 11])}
-    response = closed_loop(*loop.on(comm), comm).impulse_response(6, observed, steps)
+    response = impulse_response(loop.problem, closed_loop(*loop.on(comm), comm), 6, observed, steps)
     run = loop.simulate(node=106, steps=steps)
     assert list(response) == (["x"] if feedback == "full-control" else ["x", "u"])
     for kind, signals in response.items():
@@ -28,7 +29,8 @@ def test_the_impulse_response_is_the_simulated_one(feedback, steps):
         assert np.allclose(signals, getattr(run, kind).T[observed[kind]], atol=1e-7)
 
 
-def test_the_simulator_and_the_report_follow_the_kind_of_loop(tmp_path):
+def test_the_simulator_and_the_report_follow_the_kind_of_loop(tmp_path, monkeypatch):
+    monkeypatch.setattr("dphi_mpi.report.page.png", lambda _: b"")  # only the words are read
     exact = chain("state")
     assert len(exact.simulate().x) == 2 * 7
     assert "the response is zero" in render([read_analysis(exact.save(tmp_path / "exact"))])[0]

@@ -16,6 +16,7 @@ from dphi_mpi.control.simulation import Simulation
 from dphi_mpi.export.formats import export
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.report.impulse_map import impulse_response
 from tests.control.leaky import downstream, half_actuated
 from tests.control.loops import FEEDBACKS
 
@@ -43,7 +44,7 @@ def test_an_impulse_gives_the_true_response_until_it_has_died_out(feedback):
     assert abs(expected[:24, 5:]).max() > 0.01 < abs(expected[:8]).max()  # past horizon and hops
     assert run.peak_x[-5:].max() < 1e-6 * run.peak_x.max()
     observed = {"x": np.arange(24), "u": np.arange(6)}
-    response = closed(loop).impulse_response(5, observed, len(run.x))
+    response = impulse_response(loop.problem, closed(loop), 5, observed, len(run.x))
     assert list(response) == (["x"] if feedback == "full-control" else ["x", "u"])
     for kind, signals in response.items():
         wanted = expected[:24] if kind == "x" else expected[24:]

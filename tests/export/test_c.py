@@ -73,6 +73,10 @@ def test_the_nodes_joined_by_their_messages_are_the_whole_controller(tmp_path, f
     nodes = per_node(tmp_path, part, design)
     for late in (False, True):
         assert_same(Network(nodes, late).step, part, design)
+    sends = [node.messages("sends") for node in nodes.values()]
+    counted, numbers = program.messages_sent(part.problem, design)
+    assert counted.tolist() == list(map(len, sends))
+    assert numbers == sum(message.length for each in sends for message in each)
     for node in nodes.values():
         assert f" {node.bytes} bytes of state" in node.header
         for verb, word in (("send", "to"), ("receive", "from")):

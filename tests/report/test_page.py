@@ -44,7 +44,8 @@ def test_the_command_reports_the_newest_result_on_a_page_that_stands_alone(dphi,
     ]
     embedded = {base64.b64decode(link.removeprefix("data:image/png;base64,")) for link in links}
     files = {path.stem: path.read_bytes() for path in (folder / "report-figures").iterdir()}
-    assert set(files) == {"trade-off", "beta", "containment", "limiting-nodes", "ranks"}
+    first = {"responses", "inputs", "loop", "network"}
+    assert set(files) == first | {"trade-off", "beta", "containment", "limiting-nodes", "ranks"}
     assert embedded == set(files.values())
 
 
@@ -89,8 +90,9 @@ def test_a_large_plant_gives_a_small_page(tmp_path):
     plant = dphi_mpi.Plant.tiled_ring(5000, jitter=0.05)
     dphi_mpi.synthesize(plant, horizon=4, hops=2, criterion="nu", method="nominal", out=tmp_path)
     page = dphi_mpi.write_report(str(tmp_path))
-    assert page.stat().st_size < 500_000
-    assert "of 5,000 weigh more than 50%" in page.read_text(encoding="utf-8")
+    assert page.stat().st_size < 9 * 100_000  # nine figures
+    for said in ("of 5,000 weigh more than 50%", "Of 5,000 nodes, the 25 ", "LQR is left out"):
+        assert said in page.read_text(encoding="utf-8")
 
 
 def test_an_unlimited_margin_is_said_and_not_drawn(tmp_path):
@@ -99,7 +101,13 @@ def test_an_unlimited_margin_is_said_and_not_drawn(tmp_path):
     page = Page(write_report([tmp_path]))
     assert result.margin == float("inf")
     assert page.texts("h1")[0].startswith("The loop is stable for any Δ:")
-    assert page.texts("h3") == ["A disturbance is contained", "Time and traffic per rank"]
+    assert page.texts("h3") == [
+        "Disturbance and step responses",
+        "How large the inputs get",
+        "The loop over frequency",
+        "A disturbance is contained",
+        "Time and traffic per rank",
+    ]
 
 
 def test_a_missing_result_or_place_is_named(tmp_path):

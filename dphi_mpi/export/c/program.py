@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -144,6 +145,29 @@ def build(problem: Problem, design: Design, label: int | None) -> Program:
             yield Message(*who, int(signal), np.unique(runs.column[uses]), *due)
 
     return Program(realisation, label, signals, own_runs, [*messages(reader)], [*messages(writer)])
+
+
+def messages_sent(problem: Problem, design: Design) -> tuple[Ints, int]:
+    """How many messages each node's program sends in a step, and how many numbers all of them hold.
+
+    It builds no program, and reads the taps a piece at a time.
+    """
+    realisation, nodes = realisation_of(problem.settings), problem.nodes
+    kinds, needs = realisation.kinds, defaultdict(list)  # by signal: entry · nodes + its reader
+    for equation in realisation.equations:
+        for term in equation.terms:
+            rows, columns = problem.node_of[equation.kind], problem.node_of[kinds[term.source]]
+            for row, column, taps in _pieces(problem, design, term, len(rows)):
+                crosses = taps[:, term.first :].any(axis=1) & (rows[row] != columns[column])
+                keys = column[crosses].astype(np.int64) * nodes + rows[row[crosses]]
+                needs[term.source].append(np.unique(keys))
+    sent, numbers = np.zeros(nodes, np.int64), 0
+    for signal, found in needs.items():
+        entry, reader = np.divmod(np.unique(np.concatenate(found)), nodes)
+        pairs = np.unique(problem.node_of[kinds[signal]][entry] * nodes + reader)
+        sent += np.bincount(pairs // nodes, minlength=nodes)
+        numbers += len(entry)
+    return sent, numbers
 
 
 def _node_index(problem: Problem, label: int | None) -> int | None:
