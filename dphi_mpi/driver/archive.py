@@ -11,6 +11,7 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.formats import format_of, read_record, typed
 from dphi_mpi.results.store import StoredResult, open_result
+from dphi_mpi.results.store_bookmark import read_bookmark, write_bookmark
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
 from dphi_mpi.results.store_folder import (
     CHECKPOINT,
@@ -71,13 +72,16 @@ class Archive:
         root = self.folder.path.absolute()
         checkpoint = typed(read_record(root / CHECKPOINT), Checkpoint, root / CHECKPOINT)
         self._refuse_changes(StoredPlant(root, checkpoint.plant_folder))
-        records = dict.fromkeys([checkpoint.latest, checkpoint.best])
+        records = dict.fromkeys([checkpoint.latest, checkpoint.best, *checkpoint.points])
         designs = {record: read_design(root, record, self._part) for record in records}
         self._on_disk = [(design, record) for record, design in designs.items()]
         # The taps are read from these folders on demand, so they must stay.
         self.folder.in_use |= {record.design_folder for record in records}
         history = (Step(*(math.inf if x is None else x for x in row)) for row in checkpoint.history)
-        return Progress(tuple(history), designs[checkpoint.latest], designs[checkpoint.best])
+        latest, best = designs[checkpoint.latest], designs[checkpoint.best]
+        bookmark = read_bookmark(root, checkpoint.bookmark) if checkpoint.bookmark else None
+        points = tuple(designs[record] for record in checkpoint.points)
+        return Progress(tuple(history), latest, best, bookmark, points)
 
     def _refuse_changes(self, stored: StoredPlant, free: tuple[str, ...] = ()) -> None:
         if changes := stored.changes(self._part, free):
@@ -99,24 +103,31 @@ class Archive:
         with together(self._comm):
             return read_design(self.folder.path.absolute(), record, self._part)
 
+    def load_frontier(self) -> tuple[Design, ...]:
+        """The same for each point of the frontier that is the folder's result."""
+        with together(self._comm):
+            return open_result(self.folder.path).frontier(self._part)
+
     def checkpoint(self, progress: Progress) -> None:
         """Save a checkpoint. If that fails, all ranks raise OSError and the last one stays."""
         try:
             latest, best = self.store(progress.latest), self.store(progress.best)
+            points = tuple(map(self.store, progress.points))
             history: list[tuple[float | None, float | None]] = list(progress.history)
             number = format_of(self._part.problem, progress.latest, progress.best)
-            self.folder.checkpoint(Checkpoint(number, self.plant_folder, history, latest, best))
+            root, bookmark = self.folder.path, progress.bookmark
+            marked = write_bookmark(root, bookmark, self._comm) if bookmark else None
+            self.folder.checkpoint(
+                Checkpoint(number, self.plant_folder, history, latest, best, marked, points)
+            )
         except OSError:
             self._on_disk = []
             if self._comm.rank == 0:
                 self.folder.remove_unused()
             raise
-        self._on_disk = [(progress.latest, latest), (progress.best, best)]
+        self.forget_all_but(progress)
 
     def forget_all_but(self, progress: Progress) -> None:
         """Drop the references to every controller not in `progress`, to free its memory."""
-        self._on_disk = [
-            (design, record)
-            for design, record in self._on_disk
-            if design is progress.latest or design is progress.best
-        ]
+        kept = {id(design) for design in (progress.latest, progress.best, *progress.points)}
+        self._on_disk = [(design, record) for design, record in self._on_disk if id(design) in kept]

@@ -46,6 +46,9 @@ class AttemptObserver:
     def iterated(self, progress: Progress) -> None:
         """Called after each iteration."""
 
+    def bookmarked(self, progress: Progress) -> None:
+        """Called when a method has got further without an iteration to show for it."""
+
     def stopped(self, outcome: Outcome) -> None:
         """Called when the method has stopped, before its controller is checked."""
 
@@ -78,7 +81,7 @@ def attempt_distributed(
     observer = observer or AttemptObserver()
     try:
         observer.starting()
-        outcome = solve(part, comm, observer, resume, extension)
+        outcome = solve(part, comm, observer, resume, extension, observer.bookmarked)
     except Interrupted as stop:
         reached = (stop.progress.history, stop.progress.best) if stop.progress else ()
         outcome = Outcome(Status.INTERRUPTED, interruption(stop.number), *reached)

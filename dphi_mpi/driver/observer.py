@@ -77,11 +77,14 @@ class RunObserver(AttemptObserver):
         self._console.progress(label, done, total)
         self.safe_point()
 
-    def iterated(self, progress: Progress) -> None:
+    def bookmarked(self, progress: Progress) -> None:
         self.latest = progress
         if self._archive is not None:
             self.unsaved = self._signals.hold = True
             self._archive.forget_all_but(progress)
+
+    def iterated(self, progress: Progress) -> None:
+        self.bookmarked(progress)
         self._console.row(len(progress.history), progress.history[-1])
         self.safe_point()
 

@@ -85,6 +85,8 @@ class Recorder:
         replaced = archive.folder.commit(summary)
         if record and archive.resumed:  # its taps may be read from a checkpoint that is now deleted
             outcome = replace(outcome, design=archive.load(record))
+            if outcome.frontier and replaced:
+                outcome = replace(outcome, frontier=archive.load_frontier())
         return outcome, summary, replaced
 
     def _summary(

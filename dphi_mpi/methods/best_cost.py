@@ -9,7 +9,7 @@ from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, meet_b
 from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Followed, Iterates, Resume
 from dphi_mpi.methods.nominal import nominal_iterate
-from dphi_mpi.methods.search.cost_search import lower_cost, lower_cost_from
+from dphi_mpi.methods.search.cost_search import lower_cost, lower_cost_from, resumed_start
 from dphi_mpi.methods.search.descent import Effort
 from dphi_mpi.methods.search.local_search import search_locally
 from dphi_mpi.methods.search.margin_search import reach_margin
@@ -25,21 +25,22 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
     """Lower β until it meets the target, and then lower the cost at that β."""
     target = steps.settings.algorithm.beta_max
     if target is None:
-        return (yield from _within_cost(steps))
+        return (yield from _within_cost(steps, resume))
     if not steps.can_prove_margin:
         return (yield from _with_coupled_columns(steps, target))
     policy = Policy(steps)
-    start = yield from reach_margin(policy, target)
+    start = resumed_start(policy) or (yield from reach_margin(policy, target))
     if isinstance(start, Ending):
         return start
     yield from lower_cost(policy, start, target, _EFFORT)
     return _DONE
 
 
-def _within_cost(steps: Steps) -> Iterates:
+def _within_cost(steps: Steps, resume: Resume | None) -> Iterates:
     if isinstance(nominal := nominal_iterate(steps), Ending):
         return nominal
-    yield nominal
+    if resume is None:
+        yield nominal
     limit = steps.settings.algorithm.cost_limit(nominal.response.cost)
     if nominal.response.cost > limit:
         return Ending("Even the nominal controller costs more.")
@@ -48,11 +49,14 @@ def _within_cost(steps: Steps) -> Iterates:
 
 
 def _with_coupled_columns(steps: Steps, target: float) -> Iterates:
+    if place := steps.bookmarks.peek("descent"):
+        yield from lower_cost_from(steps, place.point, target, _EFFORT)
+        return _DONE
     search = Followed(search_locally(steps))
     for iterate in search:
         yield iterate
         if iterate.beta <= target:
-            yield from lower_cost_from(steps.phi_step, iterate.scaling, target, _EFFORT)
+            yield from lower_cost_from(steps, iterate, target, _EFFORT)
             return _DONE
     return search.ending
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from dphi_mpi.methods.approximate.searches import STALLED, first_iterate, least_beta
 from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterates, Resume
-from dphi_mpi.methods.search.cost_search import lower_cost
+from dphi_mpi.methods.search.cost_search import lower_cost, resumed_start
 from dphi_mpi.methods.search.descent import Effort
 from dphi_mpi.methods.search.local_search import search_locally
 from dphi_mpi.methods.search.margin_search import search_margin
@@ -27,28 +27,34 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
     policy = Policy(steps)
     if (refusal := policy.step.subproblems.refusal) is not None:
         return Ending.refused(refusal, math.inf, first=True)
-    start = 0.0
-    for best in search_margin(policy):
-        start, shown = start or best.beta, policy.under_own_criterion(best)
-        yield shown
-    if best.lower_bound is not None:
-        promised = best.lower_bound.beta * (1 + 0.99 * BEST_MARGIN_GAP)
-        ending = Ending("No local controller has a margin more than 0.1% larger.")
-    elif best.beta <= VANISHING_BETA * start:
-        # Step back to where β is more than rounding error, and so can be checked.
-        promised, ending = 3 * VANISHING_BETA * start, Ending("The least β is zero, or nearly so.")
-    else:
-        return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
+    notes = steps.bookmarks.notes
+    if (best := resumed_start(policy)) is None:
+        for best in search_margin(policy):
+            notes.setdefault("first_beta", best.beta)
+            yield (shown := policy.under_own_criterion(best))
+        assert best is not None
+        if best.lower_bound is not None:
+            promised = best.lower_bound.beta * (1 + 0.99 * BEST_MARGIN_GAP)
+        elif best.beta <= VANISHING_BETA * notes["first_beta"]:
+            # Step back to where β is more than rounding error, and so can be checked.
+            promised = 3 * VANISHING_BETA * notes["first_beta"]
+        else:
+            return Ending("No lower bound within 0.1% of this β was found.", Status.TARGET_MISSED)
+        notes.update(promised=promised, proved=best.lower_bound is not None)
+        notes.update(beta=shown.beta, cost=shown.response.cost)
+    promised = notes["promised"]
     for cheaper in lower_cost(policy, best, promised, _EFFORT) if promised else ():
         if cheaper.beta <= promised and (
-            shown.beta > promised or cheaper.response.cost < shown.response.cost
+            notes["beta"] > promised or cheaper.response.cost < notes["cost"]
         ):
-            shown = replace(cheaper, final=True)
-            yield shown
-    if shown.beta > promised:
+            notes.update(beta=cheaper.beta, cost=cheaper.response.cost)
+            yield replace(cheaper, final=True)
+    if notes["beta"] > promised:
         reason = "The least β is a limit that no scaling of bounded spread attains."
         return Ending(reason, Status.TARGET_MISSED)
-    return ending
+    if notes["proved"]:
+        return Ending("No local controller has a margin more than 0.1% larger.")
+    return Ending("The least β is zero, or nearly so.")
 
 
 def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:

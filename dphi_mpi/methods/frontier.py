@@ -6,13 +6,14 @@ Each iterate is one point of the frontier, and the run keeps them all.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from dphi_mpi.methods.approximate.searches import first_iterate, least_beta, meet_bound
 from dphi_mpi.methods.approximate.steps import ApproximateSteps
+from dphi_mpi.methods.bookmarks import Bookmarks
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.nominal import nominal_iterate
 from dphi_mpi.methods.search.trade_off import CLOSE, TradeOff
@@ -27,7 +28,8 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
     """The search of `best-margin`, and then that of `best-cost` at each β."""
     if isinstance(nominal := nominal_iterate(steps), Ending):
         return nominal
-    yield nominal
+    if resume is None:
+        yield nominal
     curve, robust, proof = TradeOff(steps, nominal), nominal, None
     for found in curve.lower_beta():
         robust, proof = min(found, robust, key=lambda each: each.beta), found.lower_bound or proof
@@ -37,25 +39,43 @@ def run(steps: Steps, resume: Resume | None) -> Iterates:
         least = max(proof.beta * (1 + 0.99 * BEST_MARGIN_GAP), curve.least_beta)
     if not (bounds := _bounds(nominal.beta, least, steps.settings.algorithm.points)):
         return _ONE_POINT
-    for bound in bounds[:-1]:
-        if (point := curve.cheapest(bound)) is not None:
+    for bound in _not_yet_tried(bounds, steps.bookmarks):
+        if bound == least:
+            yield replace(curve.cheapest(least) or robust, lower_bound=proof)
+        elif (point := curve.cheapest(bound)) is not None:
             yield point
-    yield replace(curve.cheapest(least) or robust, lower_bound=proof)
     return _DONE
 
 
 def run_approximate(steps: ApproximateSteps, resume: Resume | None) -> Iterates:
     """A descent to the least β, and then one from each point to the next."""
-    if isinstance(point := (yield from first_iterate(steps, None)), Ending):
-        return point
-    robust = _last(least_beta(steps, point)) or point
-    if not (bounds := _bounds(point.beta, robust.beta, steps.settings.algorithm.points)):
+    bookmarks = steps.bookmarks
+    if resume and resume.best:  # each point has a lower β than the last, so the best is the last
+        point, robust = resume.best(), resume.last
+    elif isinstance(first := (yield from first_iterate(steps, None)), Ending):
+        return first
+    else:
+        point = robust = first
+    nominal = bookmarks.notes.setdefault("nominal_beta", point.beta)
+    if not bookmarks.take("points"):
+        for robust in least_beta(steps, robust):  # noqa: B020
+            bookmarks.set("least beta", robust)
+        bookmarks.set("points", robust)
+    if not (bounds := _bounds(nominal, robust.beta, steps.settings.algorithm.points)):
         return _ONE_POINT
-    for bound in bounds[:-1]:
-        if (found := _last(meet_bound(steps, point, bound))) and found.beta > robust.beta:
+    for bound in _not_yet_tried(bounds, bookmarks):
+        if bound == robust.beta:
+            yield robust
+        elif (found := _last(meet_bound(steps, point, bound))) and found.beta > robust.beta:
             yield (point := found)
-    yield robust
     return _DONE
+
+
+def _not_yet_tried(bounds: list[float], bookmarks: Bookmarks) -> Iterator[float]:
+    """The bounds after that of the checkpoint's last point; all of them in a new run."""
+    for number in range(bookmarks.notes.get("bounds_tried", 0), len(bounds)):
+        bookmarks.notes["bounds_tried"] = number + 1  # a checkpoint gets this with the next point
+        yield bounds[number]
 
 
 def _bounds(nominal: float, least: float, points: int) -> list[float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -40,6 +40,7 @@ class Resume(NamedTuple):
     last: Iterate
     iterations: int  # how many are done
     first_cost: float = 0.0  # that of the run's first iterate
+    best: Callable[[], Iterate] | None = None  # reads the best iterate so far. Collective
 
 
 @dataclass(frozen=True)

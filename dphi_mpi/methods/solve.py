@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
+from dphi_mpi.methods.bookmarks import Bookmarks
 from dphi_mpi.methods.codec import DesignCodec
-from dphi_mpi.methods.iterate import Ending, Iterates, LowerBound, Resume
+from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, LowerBound, Resume
 from dphi_mpi.methods.nominal import after_nominal
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.methods.targets import Targets
+from dphi_mpi.methods.tracker import Tracker
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.design import Design, Observer, Outcome, Progress, Step
+from dphi_mpi.problem.design import Bookmark, Observer, Outcome, Progress
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import Status
 
@@ -23,26 +27,32 @@ def solve(
     observer: Observer,
     resume: Progress | None = None,
     extension: Any = None,
+    bookmarked: Callable[[Progress], None] | None = None,
 ) -> Outcome:
     """Take a method's iterates until it ends or meets its target, and keep the best. Collective.
 
-    `extension` adds a user's constraints and costs to the cvxpy back end.
+    `extension` adds a user's constraints and costs to the cvxpy back end. `bookmarked` is told the
+    progress whenever the method sets a bookmark.
     """
     algorithm = part.problem.settings.algorithm
-    progress = resume if algorithm.entry.resumes or part.problem.settings.approximate else None
-    progress = None if algorithm.entry.keeps_all else progress
-    points: list[Design] = []
+    resume = resume if resume and _can_resume(part, resume) else None
     with comm.phase("set-up"):
-        codec, iterates = _start(part, comm, observer, progress, extension)
-    targets, bound = Targets(algorithm), None
+        codec, bookmarks, iterates = _start(part, comm, observer, resume, extension)
+    tracker = Tracker(algorithm, bookmarks, resume)
+    if bookmarked is not None:
+
+        def listener(point: Iterate, bookmark: Bookmark) -> None:
+            if progress := tracker.mark(codec.design(point), bookmark):
+                bookmarked(progress)
+
+        bookmarks.listener = listener
     while True:
-        history = progress.history if progress else ()
-        targets = Targets(algorithm, history[0].cost) if history else targets
-        if progress and targets.reached(progress.best):
+        if tracker.progress and tracker.targets.reached(tracker.progress.best):
             ending = Ending("The target is met.")
             break
-        if len(history) >= algorithm.max_iterations and not algorithm.entry.single_step:
-            ending = Ending(f"Stopped at algorithm.max_iterations = {len(history)}.", Status.FAILED)
+        done = len(tracker.history)
+        if done >= algorithm.max_iterations and not algorithm.entry.single_step:
+            ending = Ending(f"Stopped at algorithm.max_iterations = {done}.", Status.FAILED)
             break
         try:
             with comm.phase("phi_step"):  # the D steps inside book their own time
@@ -50,17 +60,17 @@ def solve(
         except StopIteration as stop:
             ending = stop.value
             break
-        best = latest = codec.design(iterate)
-        if progress and not targets.prefer(latest, progress.best, iterate.final):
-            best = progress.best
-        if (bound := iterate.lower_bound or bound) is not None:
-            proved = replace(best, beta_lower_bound=bound.beta, certificate=bound.certificate)
-            best, latest = proved, proved if best is latest else latest
-        progress = Progress((*history, Step(latest.beta, latest.cost)), latest, best)
-        points += [latest] * algorithm.entry.keeps_all
-        observer.iterated(progress)
-        del iterate, best, latest  # only `progress` may keep taps alive through the next step
-    return replace(_outcome(ending, progress, targets, bound), frontier=tuple(points))
+        observer.iterated(tracker.add(iterate, codec.design(iterate)))
+        del iterate  # only the tracker may keep taps alive through the next step
+    bookmarks.listener = None  # it refers to the steps, whose memory the check that follows needs
+    outcome = _outcome(ending, tracker.progress, tracker.targets, tracker.bound)
+    return replace(outcome, frontier=tracker.progress.points if tracker.progress else ())
+
+
+def _can_resume(part: LocalProblem, progress: Progress) -> bool:
+    """Whether a checkpoint says enough. Otherwise the method starts again."""
+    settings = part.problem.settings
+    return settings.approximate or settings.algorithm.entry.resumes or bool(progress.bookmark)
 
 
 def _start(
@@ -69,7 +79,7 @@ def _start(
     observer: Observer,
     progress: Progress | None,
     extension: Any,
-) -> tuple[DesignCodec, Iterates]:
+) -> tuple[DesignCodec, Bookmarks, Iterates]:
     """Set up the steps for the problem's containment, and start the method on them."""
     settings = part.problem.settings
     method = import_module(f"{__package__}.{settings.algorithm.entry.module}")
@@ -81,12 +91,16 @@ def _start(
     else:
         steps, run = Steps(part, comm, observer, extension), method.run
     codec = DesignCodec(steps)
-    resume = progress and Resume(codec.iterate(progress.latest), len(progress.history))
-    if resume and progress:
-        resume = resume._replace(first_cost=progress.history[0].cost)
-    elif settings.algorithm.cost_slack is not None and not settings.approximate:
-        return codec, after_nominal(steps, run(steps, None))  # the slack refers to the first cost
-    return codec, run(steps, resume)
+    if progress is None:
+        iterates = run(steps, None)
+        if settings.algorithm.cost_slack is not None and not settings.approximate:
+            iterates = after_nominal(steps, iterates)  # the slack refers to the first cost
+        return codec, steps.bookmarks, iterates
+    last, history = codec.iterate(progress.latest), progress.history
+    if progress.bookmark is not None:
+        steps.bookmarks.resume_from(last, progress.bookmark)
+    best = partial(codec.iterate, progress.best)
+    return codec, steps.bookmarks, run(steps, Resume(last, len(history), history[0].cost, best))
 
 
 def _outcome(

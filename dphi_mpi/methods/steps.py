@@ -7,6 +7,7 @@ from typing import Any
 
 from dphi_mpi.containment.operator import ExactContainment
 from dphi_mpi.d_step.step import DStep
+from dphi_mpi.methods.bookmarks import Bookmarks
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.search.worst_gain import Gains
 from dphi_mpi.network.communicator import Communicator
@@ -32,7 +33,7 @@ class Steps:
     def __init__(
         self, part: LocalProblem, comm: Communicator, observer: Observer, extension: Any = None
     ) -> None:
-        self.comm, self.observer = comm, observer
+        self.comm, self.observer, self.bookmarks = comm, observer, Bookmarks()
         self.structure = Structure.of(part.problem, lambda holds: not comm.any(not holds))
         self.stacked = Stacked(transpose(part) if self.structure.transposed else part)
         self.settings = self.stacked.settings

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from dphi_mpi.problem.arrays import Floats, Ints
 from dphi_mpi.problem.diagnosis import Changes, FixedMode, Obstacle
@@ -81,13 +81,36 @@ class Step(NamedTuple):
     cost: float
 
 
+class KeyedValues(NamedTuple):
+    """Some entries of a vector, by their global indices."""
+
+    keys: Ints  # ascending, once read from a checkpoint
+    values: Floats  # a number or a row for each key
+
+    def at(self, keys: Ints) -> Floats:
+        """The values of these keys, in one that was read from a checkpoint."""
+        return self.values[self.keys.searchsorted(keys)]
+
+
+@dataclass(frozen=True)
+class Bookmark:
+    """Where a method with several stages has got to; see `methods/bookmarks.py`."""
+
+    stage: str  # empty if the method goes on from its last iterate, and only needs the notes
+    facts: dict[str, Any]  # of this stage
+    values: KeyedValues | None = None  # at least this rank's entries
+    notes: dict[str, Any] = field(default_factory=dict)  # facts that outlast a stage
+
+
 @dataclass(frozen=True)
 class Progress:
     """A run after an iteration: enough to report it, and to resume it."""
 
     history: tuple[Step, ...]
-    latest: Design
+    latest: Design  # to resume from: the last iterate, or else the bookmark's taps and scaling
     best: Design  # what the run would return now; most often `latest` itself
+    bookmark: Bookmark | None = None
+    points: tuple[Design, ...] = ()  # every iterate, if they make a frontier
 
 
 @dataclass(frozen=True)

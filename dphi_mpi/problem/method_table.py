@@ -34,10 +34,10 @@ class MethodEntry:
     stops_at_target: bool = False
     """It ends as soon as an iterate meets `algorithm.beta_max`."""
     resumes: bool = False
-    """It can go on from a checkpoint under exact containment; if not, it starts again."""
+    """Under exact containment it can go on from a checkpoint's last iterate. A method with several
+    stages sets bookmarks instead (`methods/bookmarks.py`). One that does neither starts again."""
     keeps_all: bool = False
-    """Every iterate is a point of the result's frontier. A checkpoint holds only two of them, so
-    such a method starts again on resuming."""
+    """Every iterate is a point of the result's frontier, so a checkpoint holds them all."""
     least_beta_d_step: bool = True
     """Its D step minimises β, and does not merely look for a scaling within a bound."""
     caveat: str | None = None

@@ -16,6 +16,7 @@ from dphi_mpi.problem.status import InputError, Status
 from dphi_mpi.results.atomic import remove_drafts, replace_file
 from dphi_mpi.results.folder_lock import FolderLock, lock_folder
 from dphi_mpi.results.formats import Record, read_record
+from dphi_mpi.results.store_bookmark import BookmarkRecord
 from dphi_mpi.results.store_bundle import NAME, Name, encode
 from dphi_mpi.results.store_design import DesignRecord
 from dphi_mpi.results.summary import Summary
@@ -30,7 +31,7 @@ _FRONTIER = re.compile(
 )  # holds the result folders of a frontier's points
 
 
-class Checkpoint(msgspec.Struct, frozen=True):
+class Checkpoint(msgspec.Struct, frozen=True, omit_defaults=True):
     """The content of checkpoint.json: the history so far, and the latest and best controllers."""
 
     format: int
@@ -38,6 +39,8 @@ class Checkpoint(msgspec.Struct, frozen=True):
     history: list[tuple[float | None, float | None]]  # null stands for infinity
     latest: DesignRecord
     best: DesignRecord
+    bookmark: BookmarkRecord | None = None
+    points: tuple[DesignRecord, ...] = ()  # of a frontier
 
 
 def _worth(summary: Record) -> int:

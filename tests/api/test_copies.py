@@ -45,6 +45,18 @@ def test_a_copy_of_a_controller_keeps_its_memory_and_runs_by_itself(result, copi
     assert (twin.state_space()[0] != controller.state_space()[0]).nnz == 0
 
 
+@pytest.mark.parametrize("containment", ["exact", "approximate"])
+def test_an_output_feedback_pickles(containment):
+    plant = dphi.Plant(0.5 * np.eye(3) + 0.2 * np.eye(3, k=1), np.eye(3))
+    options = {"feedback": "output", "containment": containment, "method": "nominal"}
+    result, y = dphi.synthesize(plant, **SMALL, **options), np.arange(3.0)
+    controller, twin = result.controller(), pickle.loads(pickle.dumps(result)).controller()
+    for _ in range(3):
+        assert np.array_equal(u := controller.step(y), twin.step(y))
+        twin = pickle.loads(pickle.dumps(twin))
+    assert u.any()
+
+
 def test_every_field_of_a_design_comes_along(result):
     design = replace(result._design, observer=lambda: iter(result._design.pieces()))
     twin = pickle.loads(pickle.dumps(in_memory(design)))

@@ -1,4 +1,7 @@
-"""The searches behind the methods. Each yields an iterate only if its proved figures are better."""
+"""The searches behind the methods. Each yields an iterate only if its proved figures are better.
+
+A resumed run starts a search from its last iterate, at the price of β that the notes recall.
+"""
 
 from __future__ import annotations
 
@@ -87,11 +90,13 @@ def meet_bound(
 def least_beta(steps: ApproximateSteps, start: Iterate) -> Iterator[Iterate]:
     """Lower β, at an ever higher price in cost, until that gains next to nothing."""
     search, best = steps.rounds(start.response, start.scaling), start
-    price, stalled = 0.3, _Stall(5, 2e-3)
+    notes = steps.bookmarks.notes
+    price, stalled = notes.get("price", 0.3), _Stall(5, 2e-3)
     for _ in range(_MOST_ROUNDS):
         if not (best.beta > 1e-6 * start.beta and search.price_beta(price)):
             return
         if (now := _reached(steps, search)).beta < best.beta:
+            notes["price"] = price
             yield (best := now)
         if stalled(best.beta) and price > 30:
             return
@@ -107,13 +112,14 @@ def spend_cost(
     that the result does not depend on the machine.
     """
     search, best = steps.rounds(start.response, start.scaling, rough=True), start
-    least, stalled = start.response.cost, _Stall(3, 3e-3)
+    least, stalled, notes = start.response.cost, _Stall(3, 3e-3), steps.bookmarks.notes
     if not steps.highest_cost(start.response) < limit:
         return STALLED
     price = _FIRST_PRICE * min(limit / (least or limit) - 1, 1.0)
     allowed = max(_SPENDING_WORK, _SPENDING_WORK_PER_STATE * steps.stacked.part.sizes["x"])
-    left = allowed
-    for done in range(_MOST_ROUNDS):
+    price, least = notes.get("price", price), notes.get("least_cost", least)
+    left = notes.get("work_left", allowed)
+    for done in range(int(notes.get("rounds", 0)), _MOST_ROUNDS):
         work = steps.work(search.response)
         length = int(min(max(allowed / ((_FEWEST_ROUNDS + 1) * work), STEPS // 3), STEPS))
         if (left := left - length * work) < 0 and done >= _FEWEST_ROUNDS:
@@ -123,6 +129,7 @@ def spend_cost(
         now, cost = _reached(steps, search), steps.highest_cost(search.response)
         within = now if cost <= limit else _part_way(steps, best, now, limit)
         if within is not None and within.beta < best.beta:
+            notes.update(price=price, least_cost=least, work_left=left, rounds=done + 1)
             yield (best := within)
         least = min(least, now.response.cost)
         spent = max((cost - least) / (limit - least), 1e-3)

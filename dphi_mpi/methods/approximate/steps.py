@@ -12,6 +12,7 @@ from dphi_mpi.containment.approximate.proof import ApproximateContainment
 from dphi_mpi.d_step.step import DStep
 from dphi_mpi.methods.approximate.local_design import LocalDesign
 from dphi_mpi.methods.approximate.rounds import Rounds
+from dphi_mpi.methods.bookmarks import Bookmarks
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.phi_step.chunker import Chunker
@@ -42,7 +43,7 @@ class ApproximateSteps:
     """The counterpart of `Steps`. Its Φ step is a descent. Every call is collective."""
 
     def __init__(self, part: LocalProblem, comm: Communicator, observer: Observer) -> None:
-        self.comm, self.observer = comm, observer
+        self.comm, self.observer, self.bookmarks = comm, observer, Bookmarks()
         self.structure = Structure.of_settings(part.problem.settings)
         self.stacked = Stacked(transpose(part) if self.structure.transposed else part)
         self.settings = self.stacked.settings

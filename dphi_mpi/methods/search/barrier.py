@@ -15,6 +15,7 @@ import numpy as np
 
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.search.descent import Effort, descend_cost
+from dphi_mpi.methods.search.descent_state import DescentState
 from dphi_mpi.methods.search.policy import Policy
 from dphi_mpi.phi_step.response import Response
 from dphi_mpi.problem.arrays import Floats, totals
@@ -65,25 +66,46 @@ class _Barrier:
 def descend_inside(
     policy: Policy, scaling: Floats, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
-    """Ever cheaper iterates of the policy's Φ step, from a scaling that allows the bound."""
+    """Ever cheaper iterates of the policy's Φ step, from a scaling that allows the bound.
+
+    A resumed descent goes on from its bookmark instead. That has the best scaling so far, the one
+    at which the barrier is linearised (the *anchor*), and the one that the descent has come to.
+    """
     step, layout = policy.step, policy.layout
+    anchor, at, state = scaling, scaling, DescentState()
+    strongest, strength = _STRENGTHS[0], None
+    if place := policy.steps.bookmarks.take("barrier"):
+        state, (scaling, anchor, at) = DescentState.unpacked(layout, place)
+        strongest, strength = place.facts["share"], place.facts["strength"]
+
+    def bookmark(best_scaling: Floats, share: float) -> None:
+        values, facts = state.packed(layout, best_scaling, anchor, at)
+        policy.bookmark("barrier", best_scaling, values, share=share, strength=strength, **facts)
+
+    bookmark(scaling, strongest)
     if isinstance(response := step.solve(scaling, bound), Refusal):
         return
     yield (best := Iterate(response, scaling, layout.norm(response.magnitude, scaling)))
     if response.cost <= policy.nominal_cost:
         return
     columns = layout.comm.sum(len(layout.own))
-    for share in (share for share in _STRENGTHS if share > 3 * effort.settled):
-        barrier = _Barrier(policy, scaling, share * best.response.cost / columns)
-        if isinstance(start := barrier.solve(scaling, bound), Refusal):
+    for share in (share for share in _STRENGTHS if strongest >= share > 3 * effort.settled):
+        strength = strength or share * best.response.cost / columns
+        barrier = _Barrier(policy, anchor, strength)
+        if isinstance(start := barrier.solve(at, bound), Refusal):
+            state = DescentState()
             break
         rough = effort._replace(settled=max(effort.settled, share / 30))
-        for moved in descend_cost(barrier, scaling, start, bound, rough):
-            scaling = moved.scaling
-            cost = moved.response.cost - barrier.barrier_cost(scaling, bound)
-            if cost < best.response.cost:
-                yield (
-                    best := replace(moved, response=replace(moved.response, cost=cost, price=None))
-                )
+        for moved in descend_cost(barrier, at, start, bound, rough, state):
+            at = moved.scaling
+            cost = moved.response.cost - barrier.barrier_cost(at, bound)
+            if cheaper := cost < best.response.cost:
+                best = replace(moved, response=replace(moved.response, cost=cost, price=None))
+            bookmark(best.scaling, share)
+            if cheaper:
+                yield best
+        anchor, strength, state = at, None, DescentState()
     if not isinstance(response := step.solve(best.scaling, bound), Refusal):
-        yield from descend_cost(step, best.scaling, response, bound, effort)
+        for moved in descend_cost(step, best.scaling, response, bound, effort, state):
+            bookmark(moved.scaling, 0.0)
+            yield moved

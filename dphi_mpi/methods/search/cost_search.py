@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.search.barrier import descend_inside
 from dphi_mpi.methods.search.descent import Effort, descend_cost
+from dphi_mpi.methods.search.descent_state import DescentState
 from dphi_mpi.methods.search.policy import Policy
-from dphi_mpi.phi_step.response import PhiStep
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
 
 _SLACKS = (2e-5, 3e-4, 3e-3)  # how far inside an L1 target the L∞ search aims, in turn
@@ -25,7 +25,9 @@ def lower_cost(policy: Policy, start: Iterate, target: float, effort: Effort) ->
     if steps.structure.cost_per_column and steps.structure.norm == "h2":
         # L1 by way of L∞. Its own scaling is found afterwards, and needs some slack; the less it
         # has, the more rounds that takes. So start with little, and give more if that fails.
-        for slack in _SLACKS:
+        notes = steps.bookmarks.notes
+        for slack in [slack for slack in _SLACKS if slack >= notes.get("slack", 0)]:
+            notes["slack"] = slack
             aim = max(target * (1 - slack), (start.beta + target) / 2)
             for cheapest in deque(descend_inside(policy, start.scaling, aim, effort), maxlen=1):
                 yield (converted := policy.under_own_criterion(cheapest, target))
@@ -34,14 +36,37 @@ def lower_cost(policy: Policy, start: Iterate, target: float, effort: Effort) ->
             if aim > target * (1 - slack):
                 break
         return
-    scaling = policy.under_own_criterion(start, target).scaling
-    yield from lower_cost_from(steps.phi_step, scaling, target, effort)
+    place = steps.bookmarks.peek("descent")
+    yield from lower_cost_from(
+        steps, place.point if place else policy.under_own_criterion(start, target), target, effort
+    )
+
+
+def resumed_start(policy: Policy) -> Iterate | None:
+    """The `start` for a `lower_cost` that was interrupted, or None if the run was not in one."""
+    bookmarks = policy.steps.bookmarks
+    if place := bookmarks.peek("barrier"):
+        scaling = policy.restore(place)
+        if policy.step is not policy.steps.phi_step:  # it may have to start again, with more slack
+            return Iterate(policy.response(), *policy.d_step.minimize(policy.magnitude, scaling))
+    place = bookmarks.peek("barrier", "descent")
+    return place.point if place else None
 
 
 def lower_cost_from(
-    step: PhiStep, scaling: Floats, bound: float, effort: Effort
+    steps: Steps, start: Iterate, bound: float, effort: Effort
 ) -> Iterator[Iterate]:
-    """The Φ step at a scaling that allows the bound, and then a descent over scalings."""
+    """The Φ step at the scaling of an iterate that meets the bound, and then a descent from it."""
+    step, scaling, state = steps.phi_step, start.scaling, DescentState()
+    if place := steps.bookmarks.take("descent"):
+        state, _ = DescentState.unpacked(step.layout, place)
+
+    def bookmarked(iterate: Iterate) -> Iterate:
+        values, facts = state.packed(step.layout)
+        steps.bookmarks.set("descent", iterate, values, **facts)
+        return iterate
+
+    bookmarked(start)
     if not isinstance(response := step.solve(scaling, bound), Refusal):
         yield Iterate(response, scaling, step.layout.norm(response.magnitude, scaling))
-        yield from descend_cost(step, scaling, response, bound, effort)
+        yield from map(bookmarked, descend_cost(step, scaling, response, bound, effort, state))

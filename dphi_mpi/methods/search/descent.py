@@ -16,12 +16,12 @@ import numpy as np
 
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.search.bfgs import CurvaturePair, inverse_hessian_times
+from dphi_mpi.methods.search.descent_state import FIRST_LENGTH, DescentState
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
 from dphi_mpi.phi_step.response import PhiStep, Response
 from dphi_mpi.problem.arrays import Floats, totals
 from dphi_mpi.problem.refusal import Refusal
 
-_MEMORY = 20
 _TRIALS = 14
 _LONGEST = 0.7  # the most that one step moves a log
 
@@ -45,18 +45,28 @@ def _slope(layout: MagnitudeLayout, price: Floats) -> tuple[Floats, Floats]:
 
 
 def descend_cost(
-    phi_step: PhiStep, scaling: Floats, response: Response, bound: float, effort: Effort
+    phi_step: PhiStep,
+    scaling: Floats,
+    response: Response,
+    bound: float,
+    effort: Effort,
+    state: DescentState | None = None,
 ) -> Iterator[Iterate]:
-    """Limited-memory BFGS from a Φ step's response at this scaling and bound. Yields each gain."""
-    layout = phi_step.layout
-    comm, halo = layout.comm, layout.halo
-    pairs: deque[CurvaturePair] = deque(maxlen=_MEMORY)
-    costs = deque([response.cost], maxlen=6)
+    """Limited-memory BFGS from a Φ step's response at this scaling and bound. Yields each gain.
+
+    It goes on from `state`, and has that up to date whenever it yields.
+    """
+    layout, state = phi_step.layout, state or DescentState()
+    comm, halo, pairs, costs = layout.comm, layout.halo, state.pairs, state.costs
     if response.price is None or not response.cost > 0:
         return
+    if not costs:
+        costs.append(response.cost)
     slope, curvature_guess = _slope(layout, response.price)
-    length = 0.1
-    for _ in range(effort.steps):
+    while state.steps < effort.steps and response.price is not None:
+        if len(costs) == costs.maxlen and costs[0] < (1 + effort.settled) * costs[-1]:
+            return
+        state.steps, length = state.steps + 1, state.length
         typical = response.cost / comm.sum(halo.owned)
         direction = _direction(layout, slope, 1 / (curvature_guess + 0.1 * typical), pairs)
         direction = direction.clip(-_LONGEST / length, _LONGEST / length)
@@ -65,21 +75,18 @@ def descend_cost(
             if not pairs:
                 return
             pairs.clear()  # the curvature may be stale; try the plain slope
-            length = 0.1
+            state.length = FIRST_LENGTH
             continue
         share, scaling, response = step
         length *= share
-        yield Iterate(response, scaling, layout.norm(response.magnitude, scaling))
         costs.append(response.cost)
-        if response.price is None or (
-            len(costs) == costs.maxlen and costs[0] < (1 + effort.settled) * costs[-1]
-        ):
-            return
-        before, (slope, curvature_guess) = slope, _slope(layout, response.price)
-        move, change = length * direction, slope - before
-        if (curvature := comm.sum(move @ change)) > 0:
-            pairs.append(CurvaturePair(move, change, curvature))
-        length = min(1.0, 4 * length)
+        if response.price is not None:
+            before, (slope, curvature_guess) = slope, _slope(layout, response.price)
+            move, change = length * direction, slope - before
+            if (curvature := comm.sum(move @ change)) > 0:
+                pairs.append(CurvaturePair(move, change, curvature))
+        state.length = min(1.0, 4 * length)
+        yield Iterate(response, scaling, layout.norm(response.magnitude, scaling))
 
 
 def _line_search(

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
+from dataclasses import replace
+
 from dphi_mpi.methods import minimize
-from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates
+from dphi_mpi.methods.iterate import Ending, Followed, Iterate, Iterates, Resume
 from dphi_mpi.methods.search.descent import Effort, descend_cost
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
@@ -21,20 +24,35 @@ def search_locally(steps: Steps) -> Iterates:
     away from it.
     """
     phi_step, d_step, step = steps.phi_step, steps.d_step, steps.settings.algorithm.beta_step
-    last, first_part = None, Followed(minimize.run(steps))
-    for last in first_part:
-        yield last
-    if last is None:
-        return first_part.ending
-    scaling, beta, start = last.scaling, last.beta, last.beta
-    share = min(step / (beta or 1.0), 0.5) / 2
+    if place := steps.bookmarks.take("shrinking steps"):
+        last, scaling = place.point, place.point.scaling
+        beta, start, share = (place.facts[name] for name in ("beta", "start", "share"))
+    else:
+        if isinstance(found := (yield from _algorithm_1(steps)), Ending):
+            return found
+        last, scaling, beta, start = found, found.scaling, found.beta, found.beta
+        share = min(step / (beta or 1.0), 0.5) / 2
     while share >= _FINEST and beta > 1e-6 * start:
+        point = replace(last, scaling=scaling)
+        steps.bookmarks.set("shrinking steps", point, beta=beta, start=start, share=share)
         bound = beta * (1 - share)
         if isinstance(response := phi_step.solve(scaling, bound, trial=True), Refusal):
             share /= 3
             continue
-        yield Iterate(response, *d_step.minimize(response.magnitude, scaling))
+        yield (last := Iterate(response, *d_step.minimize(response.magnitude, scaling)))
         for eased in descend_cost(phi_step, scaling, response, bound, _EASING):
             scaling = eased.scaling
         beta, share = bound, min(1.5 * share, 0.25)
     return Ending(LOCAL)
+
+
+def _algorithm_1(steps: Steps) -> Generator[Iterate, None, Iterate | Ending]:
+    """Yield the iterates of `minimize`, and return the last, or else why there is none."""
+    last = None
+    if place := steps.bookmarks.take("algorithm 1"):
+        yield (last := place.point)
+    iterates = Followed(minimize.run(steps, Resume(last, 0) if last else None))
+    for last in iterates:
+        steps.bookmarks.set("algorithm 1", last)
+        yield last
+    return last or iterates.ending

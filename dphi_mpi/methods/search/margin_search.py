@@ -14,6 +14,7 @@ from dphi_mpi.problem.status import Status
 from dphi_mpi.problem.tolerances import MARGIN_SEARCH_GAP, VANISHING_BETA
 
 _ROUNDS = 100
+_FACTS = ("start", "idle", "done")
 
 
 def search_margin(policy: Policy, gap: float = MARGIN_SEARCH_GAP) -> Iterator[Iterate]:
@@ -23,10 +24,13 @@ def search_margin(policy: Policy, gap: float = MARGIN_SEARCH_GAP) -> Iterator[It
     would stall, as a best response ties all its entries, so the scaling takes damped power steps.
     """
     layout, d_step = policy.layout, policy.d_step
-    best = Iterate(policy.response(), *d_step.minimize(policy.magnitude, layout.identity()))
+    place = policy.steps.bookmarks.take("margin")
+    scaling = policy.restore(place) if place else layout.identity()
+    best = Iterate(policy.response(), *d_step.minimize(policy.magnitude, scaling))
+    start, idle, first = (place.facts[name] for name in _FACTS) if place else (best.beta, 0, 0)
+    policy.bookmark("margin", scaling, gap=gap, start=start, idle=idle, done=first)
     yield best
-    scaling, start, idle = layout.identity(), best.beta, 0
-    for _ in range(_ROUNDS):
+    for done in range(first + 1, _ROUNDS + 1):
         if not best.beta > VANISHING_BETA * start or idle > 12:
             return
         responses = policy.respond(scaling)
@@ -43,13 +47,14 @@ def search_margin(policy: Policy, gap: float = MARGIN_SEARCH_GAP) -> Iterator[It
         if bound is not None:
             yield Iterate(best.response, best.scaling, best.beta, bound)
             return
-        if progress > 0:
-            yield best
         if layout.criterion == "nu":
             scaling = geometric_step(scaled_norm, scaling, best.beta)
         else:  # once progress slows, lowering the channels with slack is what frees the others
             rounds = 16 if progress < gap else 0
             scaling = lower_slack_channels(scaled_norm, found.scaling, best.beta, rounds)
+        policy.bookmark("margin", scaling, gap=gap, start=start, idle=idle, done=done)
+        if progress > 0:
+            yield best
 
 
 def reach_margin(
@@ -63,6 +68,8 @@ def reach_margin(
         return Ending.refused(refusal, math.inf, first=True)
     # The finer gap is needed only if the target lies between β and the first lower bound.
     for gap in (MARGIN_SEARCH_GAP, 2e-5):
+        if (place := policy.steps.bookmarks.peek("margin")) and place.facts["gap"] < gap:
+            continue
         for best in search_margin(policy, gap):
             yield policy.under_own_criterion(best, target)
             if best.beta <= target * (1 - gap):

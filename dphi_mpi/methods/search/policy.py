@@ -9,18 +9,20 @@ L∞ and then given its own scaling.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dphi_mpi.containment.operator import ExactContainment
 from dphi_mpi.d_step.step import DStep
+from dphi_mpi.methods.bookmarks import Place
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.independent import IndependentColumns
-from dphi_mpi.phi_step.response import Response
+from dphi_mpi.phi_step.response import Response, Taps
 from dphi_mpi.problem.arrays import Floats, ranges, totals
+from dphi_mpi.problem.design import KeyedValues
 
 
 class BestResponses(NamedTuple):
@@ -60,6 +62,20 @@ class Policy:
         """Make these taps the policy."""
         columns, self.taps, self.rows = self.step.columns, taps, np.empty_like(self.rows)
         self.step.subproblems.measure(np.arange(columns.count), columns.start[:-1], taps, self.rows)
+
+    def bookmark(
+        self, stage: str, scaling: Floats, values: KeyedValues | None = None, **facts: Any
+    ) -> None:
+        """Set the method's bookmark, with this policy's taps and a scaling of its layout."""
+        steps = self.steps
+        response = Response(Taps(self.step.columns.start, self.taps), 0.0, None)  # only taps count
+        point = Iterate(response, steps.layout.scaling(self.layout.diagonal(scaling)), 0.0)
+        steps.bookmarks.set(stage, point, values, **facts)
+
+    def restore(self, place: Place) -> Floats:
+        """Adopt the taps that `bookmark` stored, and return its scaling. Collective."""
+        self.adopt(place.point.response.taps.whole())
+        return self.layout.scaling(self.steps.layout.diagonal(place.point.scaling))
 
     def improve(self, weight: Floats, pooled: bool) -> BestResponses:
         """Minimise each column's weighted sum of output magnitudes or, unless `pooled`, the

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from dphi_mpi.methods.iterate import Iterate
 from dphi_mpi.methods.search.cost_search import lower_cost, lower_cost_from
@@ -41,15 +42,25 @@ class TradeOff:
         self.least_beta = nominal.beta
 
     def lower_beta(self) -> Iterator[Iterate]:
-        """The iterates of the search that `best-margin` makes."""
+        """The iterates of the search that `best-margin` makes.
+
+        Only this search sets bookmarks. So a run that was stopped after it repeats its last round.
+        """
         policy, floor = self._policy, 3 * VANISHING_BETA * self._nominal.beta
-        for found in search_margin(policy) if policy else search_locally(self._steps):
+        for found in search_margin(policy) if policy else self._local_iterates():
             if policy or found.beta <= self._most_robust.beta:
                 self._most_robust, self.least_beta = found, max(found.beta, floor)
             if policy is None:
                 self._scalings.append((found.beta, found.scaling))
             if found.beta >= floor:
                 yield policy.under_own_criterion(found) if policy else found
+
+    def _local_iterates(self) -> Iterator[Iterate]:
+        steps = self._steps
+        if place := steps.bookmarks.peek("shrinking steps"):  # its next step may find no other
+            response = place.point.response
+            yield Iterate(response, *steps.d_step.minimize(response.magnitude, place.point.scaling))
+        yield from search_locally(steps)
 
     def cheapest(self, bound: float) -> Iterate | None:
         """The cheapest controller found with β at most `bound`, which is at least `least_beta`."""
@@ -59,11 +70,13 @@ class TradeOff:
             beta, scaling = max(allowed, key=lambda each: each[0])
             start = replace(start, scaling=scaling, beta=beta)
         if policy is None:
-            iterates = lower_cost_from(self._steps.phi_step, start.scaling, bound, _COUPLED_EFFORT)
+            iterates = lower_cost_from(self._steps, start, bound, _COUPLED_EFFORT)
         else:
             iterates = lower_cost(policy, start, bound, _EFFORT)
         within = (each for each in iterates if each.beta <= bound * (1 + BOUND_MET))
-        if (best := min(within, key=lambda each: each.response.cost, default=None)) is not None:
+        with self._steps.bookmarks.paused():
+            best = min(within, key=lambda each: each.response.cost, default=None)
+        if best is not None:
             self._scalings.append((best.beta, best.scaling))
         return best
 
@@ -76,40 +89,52 @@ class TradeOff:
         least, limit = self._nominal.response.cost, _INSIDE * limit
         if not least < limit:
             return
-        met, missed = (self._nominal.beta, least), None  # each a β with its cost
+        notes = self._steps.bookmarks.notes  # "met" and "missed" are each a β with its cost
+        notes.setdefault("met", [self._nominal.beta, least])
         for found in self.lower_beta():
-            yield found
-            over = found.response.cost > limit
-            if over and self._policy is None and found.beta < _NEXT_PROBE * met[0]:
-                # A local search is slow, so it ends as soon as it is past what the limit allows.
-                yield (found := self.cheapest(found.beta) or found)
-                if found.response.cost > limit:
-                    missed = found.beta, found.response.cost
+            if "missed" in notes:  # a resumed run, which needs this search only as a start
+                if self._policy is None:
                     break
+                continue
+            over = found.response.cost > limit
+            if over and self._policy is None and found.beta < _NEXT_PROBE * notes["met"][0]:
+                # A local search is slow, so it ends as soon as it is past what the limit allows.
+                yield found
+                if (found := self.cheapest(found.beta) or found).response.cost > limit:
+                    notes["missed"] = [found.beta, found.response.cost]
             if found.response.cost <= limit:
-                met = min(met, (found.beta, found.response.cost))
-        missed = missed or (self.least_beta, math.inf)
-        for _ in range(_MOST_PROBES):
+                notes["met"] = min(notes["met"], [found.beta, found.response.cost])
+            yield found
+            if "missed" in notes:
+                break
+        notes.setdefault("missed", [self.least_beta, None])
+        yield from self._probes(notes, least, limit)
+
+    def _probes(self, notes: dict[str, Any], least: float, limit: float) -> Iterator[Iterate]:
+        """The cheapest controllers between the β that is met and the one that is missed."""
+        for done in range(notes.get("probes", 0) + 1, _MOST_PROBES + 1):
+            met, missed = notes["met"], notes["missed"]
             if met[0] <= (1 + CLOSE) * missed[0]:
                 return
             bound = met[0] + _share(met[1], missed[1], least, limit) * (missed[0] - met[0])
-            if (probe := self.cheapest(bound)) is not None:
-                yield probe
+            probe, notes["probes"] = self.cheapest(max(bound, self.least_beta)), done
             if probe is None or probe.response.cost > limit:
-                missed = bound, probe.response.cost if probe else math.inf
-            elif probe.response.cost >= limit - _UNSPENT * (limit - least):
-                return
+                notes["missed"] = [bound, probe and probe.response.cost]
             else:
-                met = min(bound, probe.beta), probe.response.cost
+                notes["met"] = [min(bound, probe.beta), probe.response.cost]
+                if probe.response.cost >= limit - _UNSPENT * (limit - least):
+                    notes["missed"] = notes["met"]
+            if probe is not None:
+                yield probe
 
 
-def _share(met: float, missed: float, least: float, limit: float) -> float:
-    """How far to go from a β that costs `met` towards one that costs `missed`.
+def _share(met: float, missed: float | None, least: float, limit: float) -> float:
+    """How far to go from a β that costs `met` towards one that costs `missed`, if known.
 
     Near the nominal controller the rise in cost goes with the square of the fall in β, so its root
     is interpolated. The share stays clear of 0 and 1, since the rise is steeper further on.
     """
-    if math.isinf(missed):
+    if missed is None:
         return 0.7
     aim = limit - _UNSPENT / 2 * (limit - least)
     low, middle, high = (math.sqrt(max(cost - least, 0)) for cost in (met, aim, missed))
