@@ -9,7 +9,7 @@ from dphi_mpi.kernels.projector import Plan, factorise_batches, plan_batches, pr
 from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.entries import Outputs
-from dphi_mpi.phi_step.pool import aligned_pool
+from dphi_mpi.phi_step.pool import aligned_pool, run_batches
 from dphi_mpi.problem.arrays import Floats, Ints
 
 
@@ -28,13 +28,11 @@ class KernelBackend:
         groups = np.diff(limits.group_start)[which]
         batches = which[columns.reduction.batches(batch.listed[which], groups)]
         problem = (columns.data, batch.outputs.operator, batch.listed, limits)
-        for chunk in columns.chunker.chunks("Φ step", len(batches)):
-            left = batches[chunk]
-            while len(left):
-                done, needed = solve_batches(*problem, left, tolerance, self._pool, solutions)
-                if needed:
-                    self._pool = aligned_pool(needed + needed // 4)
-                left = left[done:]
+
+        def run(left: Ints, pool: Floats) -> tuple[int, int]:
+            return solve_batches(*problem, left, tolerance, pool, solutions)
+
+        self._pool = run_batches(run, batches, self._pool, columns.chunker)
 
     def projector(self, outputs: Outputs) -> KernelProjector:
         """ADMM's column update for these outputs, on all of the rank's columns."""
