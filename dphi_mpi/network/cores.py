@@ -24,12 +24,13 @@ class RankResources(NamedTuple):
     limits: tuple[MemoryLimit, ...] = ()
 
 
-def one_thread(comm: Communicator) -> AbstractContextManager[object]:
+def one_thread(comm: Communicator | None = None) -> AbstractContextManager[object]:
     """A context in which BLAS uses one thread per rank, unless the user chose a number.
 
     It is for scripts that imported numpy before the thread count could be set in the environment.
+    With `comm`, a rank that runs alone keeps its threads.
     """
-    if comm.size == 1 or threads_chosen():
+    if (comm is not None and comm.size == 1) or threads_chosen():
         return nullcontext()
     from threadpoolctl import threadpool_limits
 

@@ -17,6 +17,7 @@ import yaml
 from matplotlib.figure import Figure
 
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.network.cores import one_thread
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.report import answers, curves, details
 from dphi_mpi.report.analysis import RunAnalysis, analyse
@@ -84,7 +85,8 @@ def read_analysis(folder: Path) -> RunAnalysis:
     part = stored.part(Communicator())
     design = stored.design(part)
     assert design is not None
-    return analyse(name, stored.summary, part, design)
+    with one_thread():  # threads slow thousands of small products down badly on a busy machine
+        return analyse(name, stored.summary, part, design)
 
 
 def render(runs: Sequence[RunAnalysis]) -> tuple[str, list[PageFigure]]:

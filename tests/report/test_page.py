@@ -2,10 +2,11 @@ import base64
 from html.parser import HTMLParser
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dphi_mpi
 from dphi_mpi.problem.status import InputError, Status
-from dphi_mpi.report.page import figure_folder, write_report
+from dphi_mpi.report.page import figure_folder, read_analysis, write_report
 from tests.control.loops import chain, paper_ring
 
 
@@ -116,3 +117,11 @@ def test_a_missing_result_or_place_is_named(tmp_path):
     folder = chain("state").save(tmp_path / "result", Status.FAILED, traffic=[])
     with pytest.raises(InputError, match="cannot write the report"):
         write_report([folder], folder / "summary.json" / "page.html")
+
+
+def test_a_script_analyses_on_one_thread_as_the_command_does(tmp_path, monkeypatch):
+    monkeypatch.setattr("dphi_mpi.network.cores.threads_chosen", lambda: False)
+    monkeypatch.setattr("dphi_mpi.report.page.analyse", lambda *_: threadpool_info())
+    with threadpool_limits(2):
+        pools = read_analysis(chain("state").save(tmp_path))
+    assert {pool["num_threads"] for pool in pools} == {1}
