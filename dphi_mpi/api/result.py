@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dphi_mpi.api.controller import Controller
+from dphi_mpi.api.defaults import DefaultWord
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import PathLike
 from dphi_mpi.api.share import Share, in_memory
@@ -34,6 +36,8 @@ from dphi_mpi.results.summary import Summary
 from dphi_mpi.results.verdict import verdict
 
 Block: TypeAlias = Literal["xw", "uw", "xv", "uv", "observer_xw", "observer_xv"]
+
+_IMPULSE = DefaultWord("impulse")
 
 
 class Result(Share):
@@ -140,12 +144,15 @@ class Result(Share):
         """The diagonal of the D for which ‖D M D⁻¹‖ is `beta`, one entry per channel of Δ."""
         comm, part = self._joined("Result.scaling"), self._part
         own = self._found().scaling.copy()
-        return gathered(comm, part.ids["z"][part.owned("z")], own, part.sizes["z"])
+        return gathered(comm, part.ids["z"][part.owned("z")], own, part.sizes["z"])[
+            : part.plant_size("z")
+        ]
 
     def simulate(
         self,
-        disturbance: Disturbance = "impulse",
+        disturbance: Disturbance | ArrayLike | PathLike = _IMPULSE,
         *,
+        reference: ArrayLike | PathLike | None = None,
         node: int | None = None,
         delta: Delta = "none",
         size: float | None = None,
@@ -157,7 +164,11 @@ class Result(Share):
         """Run the controller against the plant, as `dphi simulate` does.
 
         Args:
-            disturbance: a unit impulse on the states of `node`, or white noise on every node.
+            disturbance: a unit impulse or step on the states of `node`, white noise on every node,
+                none, or an array or file with a row for each step and a column for each state.
+                With a reference the default is none.
+            reference: with tracking, a set-point for all outputs (or those at `node`), one for
+                each, or an array or file with a row for each step.
             delta: the perturbation: constant or varying errors, or for L1 the worst case.
             steps: by default a multiple of the time that an impulse response lasts.
             size, fraction: Δ's size, or its share of the margin. The default is 0.95 of it.
@@ -171,7 +182,9 @@ class Result(Share):
         [False, True]
         """
         with self._connected("Result.simulate") as comm:
-            scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed)
+            if disturbance is _IMPULSE and reference is not None:
+                disturbance = "none"
+            scenario = Scenario(disturbance, node, delta, size, fraction, steps, seed, reference)
             return record(Simulation(self._part, self._found(), comm, scenario), signals=signals)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+from dphi_mpi.api.defaults import DefaultNumber, DefaultWord
 from dphi_mpi.api.job import joined
 from dphi_mpi.api.plant import Matrix, PathLike, Plant
 from dphi_mpi.api.result import Result
@@ -43,6 +44,7 @@ SECTIONS = {
     "locality": ("hops", "speed", "delay", "containment"),
     "performance": ("norm",),
     "uncertainty": ("criterion", "blocks", "channels", "size", "models"),
+    "tracking": (),
     "algorithm": (
         *("method", "beta_step", "beta_max", "cost_max", "beta_weight"),
         *("d_step", "seed", "max_iterations", "cost_slack", "points"),
@@ -51,18 +53,10 @@ SECTIONS = {
 }
 
 
-class _DefaultWord(str):
-    """A keyword's default, which a first run can tell from the same word given by the caller."""
-
-
-class _DefaultNumber(int):
-    """The same for a number."""
-
-
-_EXACT: Any = _DefaultWord("exact")
-_STATES: Any = _DefaultWord("states")
-_MINIMIZE: Any = _DefaultWord("minimize")
-_ONE = _DefaultNumber(1)
+_EXACT: Any = DefaultWord("exact")
+_STATES: Any = DefaultWord("states")
+_MINIMIZE: Any = DefaultWord("minimize")
+_ONE = DefaultNumber(1)
 
 
 def synthesize(
@@ -89,6 +83,8 @@ def synthesize(
     channels: Channels = _STATES,
     models: Sequence[Plant] | None = None,
     size: float | None = None,
+    tracking: Literal["measurements"] | Matrix | Mapping[str, Any] | None = None,
+    tracking_weight: Weight = 1,
     method: Method = _MINIMIZE,
     beta_step: float = 0.05,
     beta_max: float | None = None,
@@ -135,6 +131,9 @@ def synthesize(
             each actuator, sensor or power line.
         models: other `Plant`s of the same system, which set H and E. With β ≤ 1 the loop is stable
             on each, on any mixture, and while switching among them.
+        tracking: "measurements", or a matrix with a row per output and a column per state. These
+            outputs follow the `reference` of `Controller.step` with no steady error.
+        tracking_weight: the penalty on the sums of their errors; a larger one settles faster.
         limits: the config's `limits` section, as a mapping.
         extension: with `backend="cvxpy"`, a function that is called once with each `Column`,
             and returns cvxpy constraints and costs to add to that column's problem.

@@ -185,8 +185,13 @@ def path_holders(tree: Tree) -> Iterator[tuple[tuple[Any, ...], Any]]:
 def _expand_short_forms(tree: Tree) -> None:
     """Turn `file: x.npz` into `file: {path: x.npz}`, in place, for each kind of plant file.
 
-    Likewise `models: x.npz` becomes `models: [x.npz]`.
+    Likewise `models: x.npz` becomes `models: [x.npz]`, and `outputs: x.csv` becomes
+    `outputs: {file: x.csv}`.
     """
+    tracking = tree.get("tracking")
+    outputs = tracking.get("outputs") if isinstance(tracking, dict) else None
+    if isinstance(outputs, str) and "." in outputs:
+        tree["tracking"]["outputs"] = {"file": outputs}
     uncertainty = tree.get("uncertainty")
     model = uncertainty.get("models") if isinstance(uncertainty, dict) else None
     if isinstance(model, str) and model.strip().lower() != "none":

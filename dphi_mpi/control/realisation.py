@@ -10,18 +10,20 @@ disturbances explain, so s is the estimate of the latest disturbance.
 Nothing is inverted, and under exact containment no copy of the plant runs inside. So a signal
 injected anywhere in the loop dies out in finite time, however unstable the plant is. Under
 approximate containment it comes back through the leak, and the design's proof shows that it decays.
+
+A tracking controller is one of these behind one more equation, which sums the errors.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dphi_mpi.containment.taps import block_taps
 from dphi_mpi.control.filters import Filter
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.problem.arrays import Bools, Floats, Ints
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES
@@ -31,8 +33,8 @@ from dphi_mpi.problem.settings import OBSERVER, Settings
 class Term(NamedTuple):
     """sign · Σₖ G(first + k) source(t − delay − k), where G(p) is tap p of the operator.
 
-    The operator is a block of Φ, or else has only a tap 0: the plant's "A", "B" or "C", or None
-    for the identity.
+    The operator is a block of Φ, or else has only a tap 0: one of the problem's matrices, or
+    None for the identity. `only` cuts the identity to the entries of the plant or of the error sums.
     """
 
     source: str
@@ -40,6 +42,11 @@ class Term(NamedTuple):
     first: int = 0
     delay: int = 0  # 0 or 1
     sign: float = 1.0
+    only: Literal["plant", "sums"] | None = None
+
+    def passes(self, entries: Ints, plant_size: int) -> Bools:
+        """Which of these entries, by global index, the identity lets through."""
+        return (self.only is None) | ((entries < plant_size) == (self.only == "plant"))
 
 
 class Equation(NamedTuple):
@@ -60,6 +67,7 @@ class Realisation(NamedTuple):
     """A controller from the signal "y" to the signal "u". `measured` is the index set of y.
 
     The equations are evaluated in order: a term without a delay reads y or an earlier signal.
+    With tracking, y holds the plant's measurements and then, in the sums' places, the references.
     """
 
     measured: str
@@ -129,7 +137,26 @@ REALISATIONS = {
 
 def realisation_of(settings: Settings) -> Realisation:
     """The realisation of a design that was made with these settings."""
-    return REALISATIONS["observer" if settings.has_observer else settings.feedback]
+    plain = REALISATIONS["observer" if settings.has_observer else settings.feedback]
+    return _with_sums(plain) if settings.tracking.outputs else plain
+
+
+def _with_sums(plain: Realisation) -> Realisation:
+    """A controller of the plant with error sums, as one of the user's plant that holds the sums.
+
+    It reads (y, σ) where it read y, with σ(t) = σ(t − 1) + S y(t − 1) − r(t − 1).
+    """
+    kind, signal = plain.measured, "extended"
+    terms = (
+        Term("y", only="plant"),
+        Term(signal, "S" + kind, delay=1),
+        Term("y", delay=1, sign=-1.0, only="sums"),
+    )
+    equations = [Equation(signal, kind, "the measurement, and then the error sums", terms)]
+    for each in plain.equations:
+        terms_now = (t._replace(source=signal) if t.source == "y" else t for t in each.terms)
+        equations.append(each._replace(terms=tuple(terms_now)))
+    return Realisation(kind, tuple(equations))
 
 
 class Agent:
@@ -144,6 +171,7 @@ class Agent:
         self.measured, self.actuated = realisation.measured, realisation.actuated
         self._equations, kinds = realisation.equations, realisation.kinds
         self._filters: dict[Term, Filter] = {}
+        self._passed: dict[Term, Bools] = {}
         for equation in self._equations:
             for term in equation.terms:
                 if term.operator in SHAPES:
@@ -153,10 +181,13 @@ class Agent:
                     entries = entries._replace(taps=entries.taps[:, term.first :])
                     shape = equation.kind + kinds[term.source]
                     self._filters[term] = Filter(part, comm, shape, entries)
+                elif term.only:
+                    own = part.ids[equation.kind][part.owned(equation.kind)]
+                    self._passed[term] = term.passes(own, part.plant_size(equation.kind))
         self._last = {signal: np.zeros(len(part.owned(kind))) for signal, kind in kinds.items()}
 
     def step(self, measured: Floats, fault: Floats | float = 0.0) -> Floats:
-        """This rank's u(t), from its y(t).
+        """This rank's u(t), from its y(t), which with tracking ends in its references.
 
         `fault` is added to every internal signal, to test internal stability.
         """
@@ -165,6 +196,8 @@ class Agent:
             total = np.zeros(len(self._last[equation.signal]))
             for term in equation.terms:
                 source = (self._last if term.delay else now)[term.source]
+                if term.only:
+                    source = np.where(self._passed[term], source, 0.0)
                 total += term.sign * (self._filters[term](source) if term.operator else source)
             now[equation.signal] = total + fault if equation.recursive else total
         self._last = now

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
+import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.containment.taps import whole_matrix, whole_taps
 from dphi_mpi.control.realisation import Realisation, realisation_of
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.problem.arrays import Sparse, identity, sparse
+from dphi_mpi.problem.arrays import Sparse, sparse
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import SHAPES
@@ -18,30 +19,46 @@ from dphi_mpi.problem.model import SHAPES
 StateSpace: TypeAlias = tuple[Sparse, Sparse, Sparse, Sparse]
 
 
-def controller_state_space(part: LocalProblem, design: Design, comm: Communicator) -> StateSpace:
-    """A, B, C and D of a design's whole controller, from y to u. Collective."""
+def controller_state_space(
+    part: LocalProblem, design: Design, comm: Communicator, reference: bool = False
+) -> StateSpace:
+    """A, B, C and D of a design's whole controller, from y to u. Collective.
+
+    With `reference` its input is y and then the references r; otherwise those are zero.
+    """
 
     def taps(operator: str) -> list[Sparse]:
         if operator in SHAPES:
             return [whole_matrix(part, comm, operator)]
         return whole_taps(part, design, comm, operator)
 
-    return state_space(realisation_of(part.problem.settings), part.sizes, taps)
+    realisation = realisation_of(part.problem.settings)
+    measured = part.plant_size(realisation.measured)
+    a, b, c, d = state_space(realisation, part.sizes, taps, measured)
+    return (a, b, c, d) if reference else (a, b[:, :measured], c, d[:, :measured])
 
 
 def state_space(
-    realisation: Realisation, sizes: dict[str, int], taps: Callable[[str], list[Sparse]]
+    realisation: Realisation,
+    sizes: dict[str, int],
+    taps: Callable[[str], list[Sparse]],
+    plant_size: int = 0,
 ) -> StateSpace:
     """A, B, C and D of a realisation. `taps` gives an operator's taps, from tap 0.
 
     `sizes` has the size of each index set. The controller's state ξ is the past of each equation's
     signal in turn and then the past of y, each with the newest first, as far back as it is read.
+    With tracking, `plant_size` is the number of entries of y before the references.
     """
     width = {signal: sizes[kind] for signal, kind in realisation.kinds.items()}
     depth = dict.fromkeys([*(each.signal for each in realisation.equations), "y"], 0)
     lags = {}  # of each term: its matrices, from the lag `delay` on
     for term in (term for equation in realisation.equations for term in equation.terms):
-        found = taps(term.operator) if term.operator else [identity(width[term.source])]
+        if term.operator:
+            found = taps(term.operator)
+        else:
+            passed = term.passes(np.arange(width[term.source]), plant_size)
+            found = [sparse(sp.diags_array(passed.astype(float)))]
         lags[term] = found[term.first :]
         depth[term.source] = max(depth[term.source], term.delay + len(lags[term]) - 1)
     start, order = {}, 0

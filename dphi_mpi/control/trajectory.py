@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Trajectory:
     They have no columns if the signals were not kept. `peak_x` and `peak_u` are each step's
     largest magnitudes. `diverged` says that the run was stopped, because the state had grown a
     million times past the size of the response without Δ.
+
+    With tracking, `r` has the references, `error` the tracked outputs less those, and `peak_error`
+    each step's largest. Without it the first two have no columns, and the third is zero.
     """
 
     x: Floats
@@ -32,6 +35,9 @@ class Trajectory:
     peak_x: Floats
     peak_u: Floats
     diverged: bool
+    r: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    error: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    peak_error: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __repr__(self) -> str:
         peak = self.peak_x.max()
@@ -45,8 +51,10 @@ def record(
 
     Without `signals` only the peaks are kept. `watch` is called with each step as it is made.
     """
-    kinds = ("x", simulation.agent.actuated, "z", "z")
-    sizes = [simulation.part.sizes[kind] if signals else 0 for kind in kinds]
+    part, kinds = simulation.part, ("x", simulation.agent.actuated, "z", "z")
+    owned = [part.owned_split(kind)[0] for kind in kinds] + 2 * [part.owned_split("x")[1]]
+    sizes = [part.plant_size(kind) for kind in kinds] + 2 * [part.problem.sums.get("x", 0)]
+    sizes = [size * signals for size in sizes]
     if simulation.steps * sum(sizes) > MOST_RECORDED:
         raise InputError(
             f"steps: {simulation.steps:,} steps of {sum(sizes):,} signals are more than the"
@@ -55,20 +63,21 @@ def record(
         )
     kept, peaks = [], []
     for sample in simulation.run():
-        peaks.append((sample.peak_x, sample.peak_u))
+        peaks.append((sample.peak_x, sample.peak_u, sample.peak_error))
         if signals:
             kept.append(sample)
         if watch:
             watch(sample)
 
-    def whole(field: int) -> Floats:
-        if not signals:
+    def whole(signal: int) -> Floats:
+        if not sizes[signal]:
             return np.zeros((len(peaks), 0))
-        own = np.array([sample[field] for sample in kept])
-        return gathered(simulation.comm, simulation.owned(kinds[field]), own, sizes[field])
+        own = np.array([sample[signal] for sample in kept])
+        return gathered(simulation.comm, owned[signal], own, sizes[signal])
 
-    peak_x, peak_u = np.array(peaks).T
-    return Trajectory(whole(0), whole(1), whole(2), whole(3), peak_x, peak_u, simulation.diverged)
+    x, u, z, q, r, error = map(whole, range(len(sizes)))
+    peak_x, peak_u, peak_error = np.array(peaks).T
+    return Trajectory(x, u, z, q, peak_x, peak_u, simulation.diverged, r, error, peak_error)
 
 
 def gathered(comm: Communicator, indices: Ints, own: Floats, size: int) -> Floats:

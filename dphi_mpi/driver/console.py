@@ -48,10 +48,13 @@ class Console:
 
     def banner(self, part: LocalProblem, ranks: int) -> None:
         """Print the problem's sizes, its main settings and its notes."""
-        settings, sizes = part.problem.settings, part.sizes
+        settings = part.problem.settings
+        sizes = {kind: part.plant_size(kind) for kind in part.sizes}
         counts = {"node": sizes["node"], "state": sizes["x"], "input": sizes["u"]}
         if settings.feedback != "state":
             counts["measurement"] = sizes["v"]
+        if part.problem.sums:
+            counts["tracked output"] = part.problem.sums["x"]
         counts["uncertain channel"] = sizes["z"]
         targets = "".join(
             f", {key} {value:g}"

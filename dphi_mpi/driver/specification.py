@@ -51,8 +51,8 @@ class Specification:
 
     @property
     def measured(self) -> bool:
-        """Whether the controller sees the measurement y, and not the state."""
-        return self.settings.feedback != "state"
+        """Whether the measurement y is used: by the controller, or as the tracked outputs."""
+        return self.settings.feedback != "state" or self.settings.tracking.outputs == "measurements"
 
     def config(self) -> dict[str, Any]:
         """The whole config as plain data, with every default. A summary records it."""
@@ -150,7 +150,8 @@ def _read_and_check(
     plant = dynamics
     if settings.uncertainty.models:
         plant = with_models(plant, specification.models or read_models(kind, settings), settings)
-    problem = checked_problem(plant, settings, matrices)
+    tracking = specification.recorded_settings().tracking  # in which an array counts as given
+    problem = checked_problem(plant, msgspec.structs.replace(settings, tracking=tracking), matrices)
     if specification.arrays:
         problem = replace(problem, settings=specification.recorded_settings())
     return problem, dynamics

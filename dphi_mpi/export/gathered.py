@@ -13,7 +13,7 @@ from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Ints, entry_rows
 from dphi_mpi.problem.design import Design, Piece
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.model import Problem
+from dphi_mpi.problem.model import SUMMING, Problem
 
 
 def whole_design(part: LocalProblem, design: Design, comm: Communicator) -> tuple[Problem, Design]:
@@ -42,7 +42,7 @@ def whole_design(part: LocalProblem, design: Design, comm: Communicator) -> tupl
         links = sp.csr_array((np.ones(len(start), bool), (start, end)), (count, count))
     plant = replace(
         problem,
-        matrices={name: whole_matrix(part, comm, name) for name in "ABC"},
+        matrices={name: whole_matrix(part, comm, name) for name in (*"ABC", *SUMMING)},
         node_of=node_of,
         labels=whole(nodes[mine], problem.labels[mine], count),
         links=links,

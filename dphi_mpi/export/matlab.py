@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from dphi_mpi.control.state_space import controller_state_space
-from dphi_mpi.export.arrays import block_indices, block_pieces, description, figures
+from dphi_mpi.export.arrays import block_indices, block_pieces, description, figures, plant_matrices
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Sparse
 from dphi_mpi.problem.design import Design
@@ -25,7 +25,8 @@ def write(file: BinaryIO, problem: Problem, design: Design) -> None:
     """Write the plant as sparse matrices, and the design with indices that count from 1."""
     from scipy.io import savemat
 
-    arrays = figures(problem, design) | {name: problem.matrices[name].tocsc() for name in "ABC"}
+    arrays = figures(problem, design)
+    arrays |= {name: matrix.tocsc() for name, matrix in plant_matrices(problem).items()}
     for name, values in description(problem).items():  # objects become a cell array
         arrays[name] = np.array(values, object if isinstance(values, tuple) else float)
     for block in problem.settings.stored_blocks:
@@ -43,13 +44,19 @@ def write(file: BinaryIO, problem: Problem, design: Design) -> None:
 
 
 def _state_space(problem: Problem, design: Design) -> dict[str, Sparse]:
-    """The controller's Ak, Bk, Ck and Dk, or nothing if one is too large for a variable."""
+    """The controller's Ak, Bk, Ck and Dk, or nothing if one is too large for a variable.
+
+    With tracking there is also Br, by which the references enter its state.
+    """
     everywhere, owner = np.ones(problem.nodes, bool), np.zeros(problem.nodes, np.int64)
     part = LocalProblem.cut(problem, everywhere, owner, 0)
-    matrices = controller_state_space(part, design, Communicator())
+    matrices = controller_state_space(part, design, Communicator(), reference=True)
     if any(12 * matrix.nnz + 4 * matrix.shape[1] > _MAT_BYTES for matrix in matrices):
         return {}
-    return {f"{name}k": matrix.tocsc() for name, matrix in zip("ABCD", matrices, strict=True)}
+    a, b, c, d = (matrix.tocsc() for matrix in matrices)
+    measured = b.shape[1] - problem.sums.get("x", 0)
+    found = {"Ak": a, "Bk": b[:, :measured], "Ck": c, "Dk": d[:, :measured]}
+    return found | ({"Br": b[:, measured:]} if problem.sums else {})
 
 
 def is_export(path: Path) -> bool:

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dphi_mpi.export.arrays import block_indices, block_pieces, description, figures
+from dphi_mpi.export.arrays import block_indices, block_pieces, description, figures, plant_matrices
 from dphi_mpi.problem.design import Design
 from dphi_mpi.problem.model import Problem
 
@@ -16,8 +16,8 @@ from dphi_mpi.problem.model import Problem
 def write(file: BinaryIO, problem: Problem, design: Design) -> None:
     """Write the plant and the design. The taps go a piece at a time, and need not fit in memory."""
     arrays = figures(problem, design) | description(problem)
-    for name in "ABC":
-        matrix = problem.matrices[name].tocoo()
+    for name, given in plant_matrices(problem).items():
+        matrix = given.tocoo()
         parts = matrix.row, matrix.col, matrix.data, matrix.shape
         keys = (f"{name}_{part}" for part in ("row", "col", "value", "shape"))
         arrays.update(zip(keys, parts, strict=True))

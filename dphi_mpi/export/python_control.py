@@ -7,19 +7,19 @@ from typing import Any
 
 from dphi_mpi.control.realisation import realisation_of
 from dphi_mpi.control.state_space import StateSpace
-from dphi_mpi.problem.model import Problem
+from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.status import InputError
 
 MOST_DENSE_STATES = 10_000  # a dense A of this order takes 800 MB
 
 
 def to_control(
-    problem: Problem, state_space: Callable[[], StateSpace], dt: float | bool, named: bool
+    part: LocalProblem, state_space: Callable[[], StateSpace], dt: float | bool, named: bool
 ) -> Any:
     """The discrete `control.StateSpace` from y to u, with sample time `dt`, or if True the plant's.
 
     `state_space` builds the controller's sparse (A, B, C, D). It is called only once the library
-    has been found. With `named`, y and u have the plant's names.
+    has been found. With `named`, y and u have the plant's names. Any inputs after y are references.
     """
     try:
         import control
@@ -31,13 +31,15 @@ def to_control(
             f"this controller has {order:,} states, and python-control's matrices are dense;"
             f" past {MOST_DENSE_STATES:,}, use state_space(), which is sparse, or step()"
         )
-    inputs, measurements = matrices[3].shape
+    problem, (inputs, read) = part.problem, matrices[3].shape
     realisation, names = realisation_of(problem.settings), problem.names if named else {}
     input_names = names.get("u", ()) if realisation.actuated == "u" else ()
+    measurements = part.plant_size(realisation.measured)
+    sensors = _labels(names.get(realisation.measured, ())[:measurements], "y", measurements)
     return control.ss(
         *(matrix.toarray() for matrix in matrices),
         (problem.sample_time or True) if dt is True else dt,
-        inputs=_labels(names.get(realisation.measured, ()), "y", measurements),
+        inputs=sensors + _labels((), "r", read - measurements),
         outputs=_labels(input_names, "u", inputs),
     )
 

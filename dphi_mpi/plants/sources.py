@@ -20,7 +20,15 @@ from dphi_mpi.plants.rings import generated_ring, ring, tiled_ring
 from dphi_mpi.problem.limits import check_ring_size
 from dphi_mpi.problem.model import Dynamics, GeneratedRing
 from dphi_mpi.problem.parsing import located
-from dphi_mpi.problem.settings import ARRAY_KEYS, Count, Limits, MatrixFile, Section, Settings
+from dphi_mpi.problem.settings import (
+    ARRAY_KEYS,
+    Count,
+    Limits,
+    MatrixFile,
+    Section,
+    Settings,
+    Tracking,
+)
 from dphi_mpi.problem.status import InputError
 
 Seed: TypeAlias = Annotated[int, Meta(ge=0, lt=2**32)]
@@ -73,7 +81,8 @@ class TiledRing(_AnyRing, frozen=True):
         return tiled_ring(self.nodes, self.jitter, self.seed)
 
     def generated(self, settings: Settings) -> GeneratedRing | None:
-        if settings.uncertainty.kind.factors:  # a generated ring has a channel per state
+        # A generated ring has one state and one channel at each node.
+        if settings.uncertainty.kind.factors or settings.tracking != Tracking():
             return None
         return generated_ring(settings, self.nodes, self.jitter, self.seed)
 

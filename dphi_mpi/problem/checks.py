@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dphi_mpi.problem.arrays import Ints, Sparse, identity, sparse
+from dphi_mpi.problem.arrays import Ints, Sparse, identity, is_diagonal, sparse
 from dphi_mpi.problem.combinations import absent_factor, conflicts, factor_conflict
 from dphi_mpi.problem.limits import check_coupling, check_horizon
 from dphi_mpi.problem.matrices import (
@@ -25,8 +25,11 @@ from dphi_mpi.problem.model import FACTORS, SHAPES, Dynamics, Problem
 from dphi_mpi.problem.parsing import parse
 from dphi_mpi.problem.settings import ARRAY_KEYS, MATRIX_KEYS, MatrixFile, Settings
 from dphi_mpi.problem.status import InputError
+from dphi_mpi.problem.tracking.outputs import tracked_outputs
+from dphi_mpi.problem.tracking.sums import with_sums
 
 _NOUNS = {"x": "state", "u": "input", "v": "measurement", "z": "channel"}
+_SYMBOLS = {"tracking": "the matrix", "tracking_weight": "the weight"}
 
 
 def parse_settings(mapping: Mapping[str, Any]) -> Settings:
@@ -82,7 +85,8 @@ def checked_problem(
 ) -> Problem:
     """Join a plant and its settings, and refuse matrices that do not fit. `check_size` comes next.
 
-    `given` holds, keyed as ARRAY_KEYS, the weights, H, E and graph that are vectors or matrices.
+    `given` holds, keyed as ARRAY_KEYS, the weights, H, E, graph and tracked outputs that are
+    vectors or matrices.
     """
     check_settings(settings)
     given = dict(given or {})
@@ -92,11 +96,14 @@ def checked_problem(
             raise InputError(f"{section}.{key}: give the vector or matrix itself, not a file")
     titles = {name: _title(settings, name) for name in given}
     graph = _graph(given.pop("graph"), titles["graph"], plant) if "graph" in given else None
+    tracking = {name: given.pop(name) for name in _SYMBOLS if name in given}
     matrices = {name: real_matrix(given[name], titles[name], "diagonal") for name in given}
     factors = {name: matrices.pop(name) for name in FACTORS.values() if name in matrices}
     spacing = {name: precision(given[name]) for name in matrices}
     weights = {
-        name: _weight(matrix, titles[name], name, sizes, spacing[name])
+        name: _weight(
+            matrix, titles[name], sizes[SHAPES[name][0]], _NOUNS[SHAPES[name][0]], spacing[name]
+        )
         for name, matrix in matrices.items()
     }
     _check_channels(settings, factors)
@@ -106,7 +113,31 @@ def checked_problem(
     notes = check_coupling(problem, [*given, *from_models])
     # This factorises each weight, so it comes after the check on how much they couple.
     weights = {n: semidefinite_weight(weights[n], titles[n], spacing[n]) for n in weights}
-    return replace(problem, matrices=problem.matrices | weights, notes=problem.notes + notes)
+    problem = replace(problem, matrices=problem.matrices | weights, notes=problem.notes + notes)
+    return _with_tracking(problem, tracking, titles)
+
+
+def _with_tracking(problem: Problem, given: dict[str, Any], titles: dict[str, str]) -> Problem:
+    """The problem with its error sums, if it tracks any outputs."""
+    tracking = problem.settings.tracking
+    if not tracking.outputs:
+        if tracking.weight != 1:
+            raise InputError("tracking.weight: no output is tracked; give tracking.outputs too")
+        return problem
+    title = titles.get("tracking", "tracking.outputs")
+    outputs = tracked_outputs(problem, given.get("tracking"), title)
+    count = outputs.of_state.shape[0]
+    if not isinstance(tracking.weight, MatrixFile):
+        return with_sums(problem, outputs, tracking.weight * identity(count))
+    array, title = given["tracking_weight"], titles["tracking_weight"]
+    spacing = precision(array)
+    weight = _weight(real_matrix(array, title, "diagonal"), title, count, "output", spacing)
+    if not weight.diagonal().all():
+        raise InputError(f"{title} is zero for an output, and each must have a positive one")
+    extended = with_sums(problem, outputs, semidefinite_weight(weight, title, spacing))
+    if not is_diagonal(weight):
+        check_coupling(extended, ["Qx"], key="tracking.weight")
+    return extended
 
 
 def _setting(settings: Settings, name: str) -> float | MatrixFile:
@@ -118,7 +149,7 @@ def _title(settings: Settings, name: str) -> str:
     """How a message names a matrix: its key, its file if it has one, and its symbol."""
     source = _setting(settings, name)
     file = f"{source.file}: " if isinstance(source, MatrixFile) else ""
-    return f"{'.'.join(ARRAY_KEYS[name])}: {file}{name}"
+    return f"{'.'.join(ARRAY_KEYS[name])}: {file}{_SYMBOLS.get(name, name)}"
 
 
 def _graph(given: Any, title: str, plant: Dynamics) -> Sparse:
@@ -135,11 +166,9 @@ def _as_diagonal(matrix: Sparse, length: int) -> Sparse:
     return sparse(sp.diags_array(matrix.toarray().ravel()))
 
 
-def _weight(matrix: Sparse, title: str, name: str, sizes: dict[str, int], spacing: float) -> Sparse:
-    kind = SHAPES[name][0]
-    size = sizes[kind]
+def _weight(matrix: Sparse, title: str, size: int, noun: str, spacing: float) -> Sparse:
     matrix = _as_diagonal(matrix, size)
-    why = f"or a vector of {size}, one for each {_NOUNS[kind]}"
+    why = f"or a vector of {size}, one for each {noun}"
     require_shape(matrix, title, (size, size), why)
     return symmetric_weight(matrix, title, spacing)
 

@@ -12,6 +12,11 @@ def conflicts(settings: Settings) -> Iterator[str]:
     """A message, with its key and reason, for each senseless combination."""
     yield from _method_conflicts(settings)
     yield from _uncertainty_conflicts(settings)
+    if settings.tracking.outputs and settings.feedback == "full-control":
+        yield (
+            "tracking.outputs: full control acts on every state, and so could cancel the sums of "
+            "the errors instead of the errors; use feedback: output, with B = I for the same plant"
+        )
     if settings.approximate:
         yield from _approximate_conflicts(settings)
     if settings.locality.delay and settings.locality.speed is None:

@@ -62,13 +62,13 @@ def explain_mode(mode: FixedMode, names: Sequence[str] = ()) -> str:
 
     `names` has the name of every state, if they have names.
     """
-    states = f"{_listed('state', mode.states)} (counted from 0)"
+    states = f"{listed('state', mode.states)} (counted from 0)"
     if names:
-        states = _listed("state", [repr(names[state]) for state in mode.states])
+        states = listed("state", [repr(names[state]) for state in mode.states])
     fault, part = ("no sensor sees", "a sensor") if mode.unseen else ("no input moves", "an input")
     named = (
         f"{fault} its mode with {_eigenvalue(mode)}, which is carried by "
-        f"{states} at {_listed('node', mode.nodes)}"
+        f"{states} at {listed('node', mode.nodes)}"
     )
     if mode.stable:
         return (
@@ -110,6 +110,7 @@ def _eigenvalue(mode: FixedMode) -> str:
     return f"eigenvalues {real:.{digits}g} ± {value.imag:.{digits}g}i"
 
 
-def _listed(noun: str, numbers: Sequence[int | str]) -> str:
+def listed(noun: str, numbers: Sequence[int | str]) -> str:
+    """The noun with the first few of these numbers or names, as in "nodes 2, 5"."""
     more = f" and {len(numbers) - _NAMED} more" if len(numbers) > _NAMED else ""
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_NAMED]))}{more}"

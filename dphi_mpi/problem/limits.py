@@ -181,14 +181,15 @@ def _within_memory(
     return estimate
 
 
-def check_coupling(problem: Problem, names: list[str]) -> tuple[str, ...]:
+def check_coupling(problem: Problem, names: list[str], key: str = "") -> tuple[str, ...]:
     """Refuse a named weight, H or E that ties too many signals together.
 
-    Returns a note for each that is allowed, but ties enough to slow the run.
+    Returns a note for each that is allowed, but ties enough to slow the run. A message starts with
+    `key`, or by default with the matrix's own.
     """
-    notes, limit = [], problem.settings.limits.coupled
+    notes, limit, given_key = [], problem.settings.limits.coupled, key
     for name in names:
-        matrix, key = problem.matrices[name], ".".join(MATRIX_KEYS[name])
+        matrix, key = problem.matrices[name], given_key or ".".join(MATRIX_KEYS[name])
         if problem.settings.uncertainty.models and name in FACTORS.values():
             key = "uncertainty.models"
         if is_diagonal(matrix) or matrix.nnz == 0:

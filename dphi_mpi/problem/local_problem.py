@@ -52,3 +52,12 @@ class LocalProblem:
     def owned(self, kind: str) -> Ints:
         """The local indices of this rank's own x, u, v or z."""
         return np.flatnonzero(self.owners(kind) == self.rank)
+
+    def plant_size(self, kind: str) -> int:
+        """How many x, u, v or z the user's plant has. Those of the error sums come after them."""
+        return self.sizes[kind] - self.problem.sums.get(kind, 0)
+
+    def owned_split(self, kind: str) -> tuple[Ints, Ints]:
+        """This rank's own x, u, v or z in global indices: the plant's, and the sums' from 0."""
+        ids, first = self.ids[kind][self.owned(kind)], self.plant_size(kind)
+        return ids[ids < first], ids[ids >= first] - first

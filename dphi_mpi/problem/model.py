@@ -28,7 +28,11 @@ SHAPES = {
     **{"A": "xx", "B": "xu", "C": "vx"},
     **{"Qx": "xx", "Qu": "uu", "Qw": "xx", "Qv": "vv"},
     **{"Hx": "zx", "Hu": "zu", "Ew": "xz", "Ev": "vz"},
+    **{"Sx": "xx", "Sv": "vv"},
 }
+# With tracking, these give the next error sums from the states, and under output feedback from the
+# measurements. All their other rows are zero, and without tracking they are zero altogether.
+SUMMING = ("Sx", "Sv")
 # The matrix by which Δ reads each signal (H), or adds to it (E).
 FACTORS = {"x": "Hx", "u": "Hu", "w": "Ew", "v": "Ev"}
 # The name of each x, u or v, for those of the three that have names. Even a problem that is cut to
@@ -66,6 +70,8 @@ class Problem:
     notes: tuple[str, ...] = ()
     sample_time: float | None = field(default=None, kw_only=True)  # None if it is not known
     names: Names = field(default_factory=dict, kw_only=True)
+    sums: dict[str, int] = field(default_factory=dict, kw_only=True)
+    """How many of the whole problem's last x, v and z stand for error sums; see `tracking`."""
     truncation: float = 0.0
     """If [A B] is a sparse cut of a dense exact hold, a bound on every row sum and every column
     sum of the magnitudes that were left out."""
@@ -92,6 +98,7 @@ class Problem:
             "v": state_node[largest_column(plant.c)],
         }
         matrices = {"A": plant.a, "B": plant.b, "C": plant.c, **(given or {})}
+        matrices |= {name: sparse((len(node_of[name[1]]),) * 2) for name in SUMMING}
         for signal, key in SIGNAL_KEYS.items():
             name = "Q" + signal
             if name not in matrices:

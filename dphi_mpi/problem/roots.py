@@ -52,8 +52,8 @@ def rooted_weights(problem: Problem) -> tuple[str, ...]:
 
 
 def filled_coupling(problem: Problem) -> Sparse:
-    """The graph of the nodes that H, E, a weight, or a weight's root couples directly."""
-    graph = problem.coupling(*WEIGHTS, *FACTORS.values())
+    """The graph of the nodes that H, E, a weight, its root, or an error sum couples directly."""
+    graph = problem.coupling(*WEIGHTS, *FACTORS.values(), "Sv")
     for name in rooted_weights(problem):
         node = problem.node_of[SHAPES[name][0]]
         if sets := coupled_sets(problem.matrices[name]):

@@ -40,7 +40,11 @@ MATRIX_KEYS = {
     for name, key in zip(names.split(), SIGNAL_KEYS.values(), strict=True)
 }
 # The same for everything that may be an array in Python, or a file in a config.
-ARRAY_KEYS = MATRIX_KEYS | {"graph": ("locality", "graph")}
+ARRAY_KEYS = MATRIX_KEYS | {
+    "graph": ("locality", "graph"),
+    "tracking": ("tracking", "outputs"),
+    "tracking_weight": ("tracking", "weight"),
+}
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -99,6 +103,13 @@ class Uncertainty(Section, frozen=True):
     def kind(self) -> ChannelKind:
         """The kind of channel: that of `models` if there are any, and else of `channels`."""
         return models.KIND if self.models else CHANNEL_KINDS[self.channels]
+
+
+class Tracking(Section, frozen=True):
+    """The outputs that follow a reference, and the penalty on the sums of their errors."""
+
+    outputs: Literal["measurements"] | MatrixFile | None = None
+    weight: Positive | MatrixFile = 1.0
 
 
 class Algorithm(Section, frozen=True):
@@ -162,6 +173,7 @@ class Settings(Section, frozen=True, kw_only=True):
     locality: Locality
     performance: Performance = field(default_factory=Performance)
     uncertainty: Uncertainty
+    tracking: Tracking = field(default_factory=Tracking)
     algorithm: Algorithm = field(default_factory=Algorithm)
     solver: Solver = field(default_factory=Solver)
     limits: Limits = field(default_factory=Limits)

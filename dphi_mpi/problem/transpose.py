@@ -33,6 +33,7 @@ def transpose(part: LocalProblem) -> LocalProblem:
     )
     matrices = {dual(name): sparse(matrix.T) for name, matrix in problem.matrices.items()}
     node_of = {dual(kind): nodes for kind, nodes in problem.node_of.items()}
+    matrices["Sv"] = sparse((len(node_of["v"]),) * 2)  # only a running controller reads it
     return LocalProblem(
         dataclasses.replace(problem, settings=settings, matrices=matrices, node_of=node_of),
         {dual(kind): ids for kind, ids in part.ids.items()},

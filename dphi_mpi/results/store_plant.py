@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Ints, Sparse, entry_rows
 from dphi_mpi.problem.local_problem import LocalProblem
-from dphi_mpi.problem.model import SHAPES, Names, Problem
+from dphi_mpi.problem.model import SHAPES, SUMMING, Names, Problem
 from dphi_mpi.problem.settings import Settings
 from dphi_mpi.results.formats import stored_settings, typed
 from dphi_mpi.results.store_bundle import Arrays, Bundle, span_of, write_bundle
@@ -25,7 +25,7 @@ _SIGNALS = ("x", "u", "v", "z")
 _SIZE_NAMES = {"node": "nodes", "x": "states", "u": "inputs", "v": "measurements", "z": "channels"}
 # The keys that may change on resuming: raising a limit is how a run that reached it goes on.
 _FREE_ON_RESUME = ("algorithm.max_iterations", "solver.max_rounds", "limits.")
-_LATER_FACTS = ("sample_time", "names", "links", "truncation")
+_LATER_FACTS = ("sample_time", "names", "links", "truncation", "sums")
 
 
 class _Facts(msgspec.Struct, frozen=True):
@@ -40,6 +40,7 @@ class _Facts(msgspec.Struct, frozen=True):
     truncation: float = 0.0
     sample_time: float | None = None
     names: Names = msgspec.field(default_factory=dict)
+    sums: dict[str, int] = msgspec.field(default_factory=dict)
 
 
 def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool = False) -> str:
@@ -47,7 +48,9 @@ def write_plant(root: Path, part: LocalProblem, comm: Communicator, ring: bool =
     problem = part.problem
     links = problem.links is not None
     facts = _Facts(problem.settings, part.sizes, problem.notes, ring, links, problem.truncation)
-    facts = msgspec.structs.replace(facts, sample_time=problem.sample_time, names=problem.names)
+    facts = msgspec.structs.replace(
+        facts, sample_time=problem.sample_time, names=problem.names, sums=problem.sums
+    )
     span = span_of(part.ids["node"][part.owner == part.rank])
     record = msgspec.structs.asdict(facts) | {"settings": stored_settings(facts.settings)}
     record = {key: value for key, value in record.items() if value or key not in _LATER_FACTS}
@@ -66,6 +69,8 @@ def _owned(part: LocalProblem) -> Arrays:
         yield kind, ids[kind][owned]
         yield f"{kind}_node", ids["node"][problem.node_of[kind][owned]]
     for name, kinds in SHAPES.items():
+        if name in SUMMING and not problem.sums:
+            continue
         matrix = problem.matrices[name]
         row = entry_rows(matrix)
         kept = mine[problem.node_of[kinds[0]]][row]
@@ -84,7 +89,7 @@ class StoredPlant:
     def __init__(self, root: Path, name: str) -> None:
         self._bundle = Bundle(root, name)
         facts = typed(self._bundle.facts, _Facts, self._bundle.folder / "index.json")
-        self.sample_time, self.names = facts.sample_time, facts.names
+        self.sample_time, self.names, self._sums = facts.sample_time, facts.names, facts.sums
         self.settings, self.sizes, self.notes = facts.settings, facts.sizes, facts.notes
         self.ring, self._has_links, self._truncation = facts.ring, facts.links, facts.truncation
 
@@ -127,7 +132,7 @@ class StoredPlant:
         problem = Problem(
             self.settings, matrices, node_of, labels, self.notes, self._truncation, links
         )
-        return replace(problem, sample_time=self.sample_time, names=self.names)
+        return replace(problem, sample_time=self.sample_time, names=self.names, sums=self._sums)
 
     def changes(self, part: LocalProblem, free: tuple[str, ...] = ()) -> list[str]:
         """The differences from the problem of `part` that forbid resuming, each in words.
@@ -142,6 +147,8 @@ class StoredPlant:
             for key in now | before
             if before.get(key) != now.get(key) and not key.startswith(_FREE_ON_RESUME + free)
         ]
+        if not changes and self._sums.get("x") != part.problem.sums.get("x"):
+            return ["the number of tracked outputs has changed"]
         changes += [
             f"the plant had {self.sizes[kind]} {name} and now has {part.sizes[kind]}"
             for kind, name in _SIZE_NAMES.items()

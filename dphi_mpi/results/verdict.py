@@ -20,6 +20,10 @@ _LOOSE = 0.01  # a range that is wider than this share of its upper end gets a s
 _COUNTS = dict(enumerate(["three", "four", "five", "six", "seven", "eight", "nine"], 3))
 _GAINS = {"l1": "peak-to-peak gain", "linf": "gain in summed magnitude"}
 _COSTS = {"h2": "an H2", "l1": "an L1", "linf": "an L∞", "max": "a largest-entry"}
+_NO_STEADY_ERROR = (
+    "The tracked outputs, as measured, have no steady error under constant disturbances and "
+    "references. β and the cost are those of the plant with the sums of their errors."
+)
 _NO_OPTIMUM = (
     "Under approximate containment every method is a local search, and proves no optimum: a better "
     "controller may exist."
@@ -38,6 +42,8 @@ def verdict(summary: Summary) -> list[str]:
         return sentences
     settings = summary.settings
     sentences.append(_guarantee(summary.beta, settings.uncertainty))
+    if settings.tracking.outputs:
+        sentences.append(_NO_STEADY_ERROR)
     cost = f"{_COSTS[settings.performance.norm]} cost of {summary.cost:.7g}"
     if summary.beta_range is None or summary.cost_range is None:
         sentences.append(f"β is {summary.beta:.6g}, at {cost}.")

@@ -53,6 +53,7 @@ class Program:
             for name in "yu"
         )
         assert (len(self.y), len(self.u)) == (self.macro("MEASUREMENTS"), self.macro("INPUTS"))
+        self.r = [int(k) for k in re.findall(r"^ \* +r\[\d+\] [a-z ]+(\d+)", self.header, re.M)]
         self.call("reset")
 
     def macro(self, name):

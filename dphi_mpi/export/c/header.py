@@ -27,7 +27,7 @@ extern "C" {
 
 /* All that the controller remembers. The caller provides it, and leaves its fields alone. */
 typedef struct ${p}_state {
-    double past[$memory];
+    double past[$memory];$reference
     int32_t newest[$signals];$more_fields
 } ${p}_state;
 
@@ -40,6 +40,12 @@ $functions
 #endif
 
 #endif
+"""
+_SET_REFERENCE = """\
+/* Set the ${P}_REFERENCES set-points r, which must be finite. They hold from the next step on,
+ * until they are set again. A reset makes them zero. */
+void ${p}_set_reference(${p}_state *state, const double *r);
+
 """
 _WHOLE = """\
 /* Read y(t) and write u(t). Call it once in each sample time, with finite numbers in y. */
@@ -83,9 +89,11 @@ extern const dphi_message ${p}_receives[]; /* ${P}_RECEIVES entries */
 def header(problem: Problem, program: Program, prefix: str, checksum: str) -> str:
     """The text of the header file. The source file compiles only with the same `checksum`."""
     macros: dict[str, object] = {
-        "MEASUREMENTS": program.signal("y").own,
+        "MEASUREMENTS": program.measurements,
         "INPUTS": program.signal("u").own,
     }
+    if tracks := program.references is not None:
+        macros["REFERENCES"] = program.references
     if problem.sample_time is not None:
         macros["SAMPLE_TIME"] = repr(problem.sample_time)
     if per_node := program.node is not None:
@@ -100,7 +108,10 @@ def header(problem: Problem, program: Program, prefix: str, checksum: str) -> st
         memory=program.memory,
         signals=len(program.signals),
         more_fields="\n    int32_t phase;" * per_node,
-        functions=Template(_NODE if per_node else _WHOLE).substitute(fields),
+        reference=f"\n    double reference[{_reference_length(program)}];" * tracks,
+        functions=Template(_SET_REFERENCE * tracks + (_NODE if per_node else _WHOLE)).substitute(
+            fields
+        ),
     )
     lines = [*_facts(problem, program), *_ports(problem, program)]
     lines += _schedule(program) if per_node else []
@@ -121,37 +132,50 @@ def quoted(name: str) -> str:
     return re.sub(r"\*(?=/)|(?<=/)\*|(?<=\?)\?", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
+def _reference_length(program: Program) -> int:
+    """The length of the state's array of references, if it has one. C has no empty arrays."""
+    return 0 if program.references is None else max(program.references, 1)
+
+
 def _facts(problem: Problem, program: Program) -> Iterator[str]:
     settings = problem.settings
     kind = {"state": "State feedback", "full-control": "Full control", "output": "Output feedback"}
     share = "" if program.node is None else f": the share of node {program.node}"
     yield f"{kind[settings.feedback]} for a plant of {problem.nodes} nodes{share}."
     yield "The sign is included: apply u as it is. y and u are deviations from the operating point."
+    if problem.sums:
+        yield "So are the set-points r. The controller sums the errors itself, with no limit."
     yield ""
     counters = len(program.signals) + (program.node is not None)
-    state_bytes = 8 * (program.memory + (counters + 1) // 2)
+    state_bytes = 8 * (program.memory + _reference_length(program) + (counters + 1) // 2)
     unknown = "not known; use that of the discrete plant"
     yield f"Sample time   {problem.sample_time or unknown}"
     yield (
         f"Design        horizon {settings.horizon}, hops {settings.locality.hops},"
         f" {settings.locality.containment} containment"
     )
-    yield f"Sizes         {program.signal('y').own} in y, {program.signal('u').own} in u"
+    in_r = "" if program.references is None else f", {program.references} in r"
+    yield f"Sizes         {program.measurements} in y, {program.signal('u').own} in u{in_r}"
     yield f"Memory        {state_bytes} bytes of state, {table_bytes(program)} bytes of tables"
     yield f"Operations    {len(program.runs.taps)} multiplications and as many additions per step"
 
 
 def _ports(problem: Problem, program: Program) -> Iterator[str]:
-    """What each entry of y and u is in the plant."""
+    """What each entry of y, u and r is in the plant."""
     yield ""
     yield "Indices count from 0."
     for name in "yu":
         signal, kind = program.signal(name), program.realisation.kinds[name]
         role = "adds to" if name == "u" and kind == "x" else "is"
-        for place, index in enumerate(signal.entries[: signal.own]):
+        count = program.measurements if name == "y" else signal.own
+        for place, index in enumerate(signal.entries[:count]):
             called = f", {quoted(problem.names[kind][index])}," if kind in problem.names else ""
             node = problem.labels[problem.node_of[kind][index]]
             yield f"  {name}[{place}] {role} {SIGNAL_NOUNS[kind]} {index}{called} at node {node}"
+    signal, nodes = program.signal("y"), problem.node_of[program.realisation.measured]
+    for place, index in enumerate(signal.entries[program.measurements : signal.own]):
+        output, node = index - len(nodes) + problem.sums["x"], problem.labels[nodes[index]]
+        yield f"  r[{place}] is the reference of tracked output {output} at node {node}"
 
 
 def _schedule(program: Program) -> Iterator[str]:
@@ -164,7 +188,7 @@ def _schedule(program: Program) -> Iterator[str]:
         due = f"phase {message.due_phase} of step t + {message.due_steps}"
         return f"node {message.node} ({distance}): {content}, due before {due}"
 
-    meanings = {"y": "the measurement"}
+    meanings = {"y": "the measurement" + ", and then the references" * bool(problem.sums)}
     meanings |= {each.signal: each.meaning for each in program.realisation.equations}
     yield ""
     yield "In step t, run each phase and then send its messages. Every message must be received"

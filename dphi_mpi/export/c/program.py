@@ -84,6 +84,12 @@ class Program:
     runs: Runs  # sorted by target and row
     sends: list[Message]
     receives: list[Message]
+    references: int | None  # how many of y's last own entries are references; None without tracking
+
+    @property
+    def measurements(self) -> int:
+        """The number of own entries of y that the plant gives."""
+        return self.signal("y").own - (self.references or 0)
 
     @property
     def memory(self) -> int:
@@ -128,8 +134,11 @@ def build(problem: Problem, design: Design, label: int | None) -> Program:
         signals.append(History(name, phase[name], entries, len(own), depth, start))
         start += len(entries) * depth
     _check_size(start, node)
+    references = None
+    if sums := problem.sums.get(realisation.measured):
+        references = sums if node is None else int((node_of[0][-sums:] == node).sum())
     if node is None:
-        return Program(realisation, label, signals, own_runs, [], [])
+        return Program(realisation, label, signals, own_runs, [], [], references)
 
     from scipy.sparse.csgraph import dijkstra
 
@@ -144,7 +153,8 @@ def build(problem: Problem, design: Design, label: int | None) -> Program:
             who = int(problem.labels[other]), int(hops[other])
             yield Message(*who, int(signal), np.unique(runs.column[uses]), *due)
 
-    return Program(realisation, label, signals, own_runs, [*messages(reader)], [*messages(writer)])
+    sends, receives = [*messages(reader)], [*messages(writer)]
+    return Program(realisation, label, signals, own_runs, sends, receives, references)
 
 
 def messages_sent(problem: Problem, design: Design) -> tuple[Ints, int]:
@@ -220,7 +230,8 @@ def _runs(problem: Problem, design: Design, realisation: Realisation, node: int 
 def _pieces(problem: Problem, design: Design, term: Term, rows: int) -> Iterator[Entries]:
     """The entries of a term's operator, with all its taps, a piece at a time."""
     if term.operator is None:
-        yield Entries(np.arange(rows), np.arange(rows), np.ones((rows, 1)))
+        passed = np.flatnonzero(term.passes(np.arange(rows), rows - problem.sums.get("x", 0)))
+        yield Entries(passed, passed, np.ones((len(passed), 1)))
     elif term.operator in SHAPES:
         matrix = problem.matrices[term.operator]
         yield Entries(entry_rows(matrix), matrix.indices, matrix.data[:, None])

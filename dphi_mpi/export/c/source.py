@@ -41,7 +41,7 @@ static void ${p}_start(${p}_state *state, const double *y)
     for (i = 0; i < $signals; ++i)
         state->newest[i] = (state->newest[i] > 0 ? state->newest[i] : ${p}_signals[i].depth) - 1;
     for (i = 0; i < measured->own; ++i)
-        state->past[measured->start + i * measured->depth + state->newest[0]] = y[i];
+        state->past[measured->start + i * measured->depth + state->newest[0]] =$reading;
 }
 
 /* Compute the present value of one signal. */
@@ -74,7 +74,21 @@ void ${p}_reset(${p}_state *state)
     for (i = 0; i < $memory; ++i)
         state->past[i] = 0.0;
     for (i = 0; i < $signals; ++i)
-        state->newest[i] = 0;
+        state->newest[i] = 0;$forget
+"""
+# With tracking, the references follow the measurements in the signal y.
+_READING = """
+            i < ${P}_MEASUREMENTS ? y[i] : state->reference[i - ${P}_MEASUREMENTS]"""
+_FORGET = """
+    for (i = 0; i < ${P}_REFERENCES; ++i)
+        state->reference[i] = 0.0;"""
+_SET_REFERENCE = """
+void ${p}_set_reference(${p}_state *state, const double *r)
+{
+    int32_t i;
+    for (i = 0; i < ${P}_REFERENCES; ++i)
+        state->reference[i] = r[i];
+}
 """
 _WHOLE = """\
 }
@@ -149,11 +163,15 @@ def source(program: Program, prefix: str, header: str, checksum: str) -> Iterato
         "memory": program.memory,
         "input": [each.name for each in program.signals].index("u"),
     }
+    tracks = program.references is not None
+    fields["reading"] = Template(_READING if tracks else " y[i]").substitute(fields)
+    fields["forget"] = Template(_FORGET * tracks).substitute(fields)
     yield MARK + Template(_OPENING).substitute(fields)
     yield from _arithmetic_tables(program, prefix)
     if program.node is not None:
         yield from _message_tables(program, prefix)
-    yield Template(_SHARED + (_WHOLE if program.node is None else _NODE)).substitute(fields)
+    functions = _SHARED + (_WHOLE if program.node is None else _NODE) + _SET_REFERENCE * tracks
+    yield Template(functions).substitute(fields)
 
 
 def table_bytes(program: Program) -> int:
