@@ -34,7 +34,7 @@ class Term(NamedTuple):
     """sign · Σₖ G(first + k) source(t − delay − k), where G(p) is tap p of the operator.
 
     The operator is a block of Φ, or else has only a tap 0: one of the problem's matrices, or
-    None for the identity. `only` cuts the identity to the entries of the plant or of the error sums.
+    None for the identity. `only` cuts the identity to the plant's entries, or to the error sums'.
     """
 
     source: str

@@ -1,4 +1,4 @@
-"""The options of a simulation: its disturbance, its reference, its perturbation Δ and its length."""
+"""The options of a simulation: its disturbance, reference, perturbation Δ and length."""
 
 from __future__ import annotations
 

@@ -150,8 +150,9 @@ def _read_and_check(
     plant = dynamics
     if settings.uncertainty.models:
         plant = with_models(plant, specification.models or read_models(kind, settings), settings)
-    tracking = specification.recorded_settings().tracking  # in which an array counts as given
-    problem = checked_problem(plant, msgspec.structs.replace(settings, tracking=tracking), matrices)
+    recorded = specification.recorded_settings()  # in which an array counts as given
+    marked = {"tracking": recorded.tracking, "locality": recorded.locality}
+    problem = checked_problem(plant, msgspec.structs.replace(settings, **marked), matrices)
     if specification.arrays:
-        problem = replace(problem, settings=specification.recorded_settings())
+        problem = replace(problem, settings=recorded)
     return problem, dynamics

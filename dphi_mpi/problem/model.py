@@ -120,6 +120,12 @@ class Problem:
         return problem
 
     @property
+    def plant_states(self) -> Bools:
+        """Which states of a whole problem are the plant's own, and not error sums."""
+        states = len(self.node_of["x"])
+        return np.arange(states) < states - self.sums.get("x", 0)
+
+    @property
     def nodes(self) -> int:
         """The number of nodes."""
         return len(self.labels)

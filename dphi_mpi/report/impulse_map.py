@@ -44,6 +44,11 @@ class ImpulseMap:
         return float(max(far.max(initial=0), late.max(initial=0)))
 
 
+def impulse_at(problem: Problem, node: int) -> Floats:
+    """The w that is 1 on every state of a node. A controller's error sums are not disturbed."""
+    return ((problem.node_of["x"] == node) & problem.plant_states).astype(float)
+
+
 def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
     """The response to an impulse on every state of a node, in open loop and in closed loop."""
     settings = problem.settings
@@ -53,6 +58,7 @@ def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
     row_of = np.full(problem.nodes, -1)
     row_of[near] = distance - rows[0]
     shown = {kind: np.flatnonzero(row_of[problem.node_of[kind]] >= 0) for kind in "xu"}
+    shown["x"] = shown["x"][problem.plant_states[shown["x"]]]
 
     def by_distance(kind: str, signals: Floats) -> Floats:
         largest = np.zeros((len(rows), steps))
@@ -60,7 +66,7 @@ def impulse_map(problem: Problem, loop: ClosedLoop, node: int) -> ImpulseMap:
         np.maximum.at(largest, row_of[problem.node_of[kind][shown[kind]]], size)
         return largest
 
-    x, open_loop = (problem.node_of["x"] == node).astype(float), np.zeros((len(shown["x"]), steps))
+    x, open_loop = impulse_at(problem, node), np.zeros((len(shown["x"]), steps))
     for step in range(1, steps):
         open_loop[:, step], x = x[shown["x"]], problem.matrices["A"] @ x
     panels = {"State, without control": by_distance("x", open_loop)}
@@ -84,7 +90,7 @@ def impulse_response(
     """
     kinds = [block[0] for block in problem.settings.blocks if block[1] == "w"]
     response = {kind: np.zeros((len(observed[kind]), steps)) for kind in kinds}
-    w = (problem.node_of["x"] == node).astype(float)[:, None]
+    w = impulse_at(problem, node)[:, None]
     for step, signals in enumerate(islice(loop.follow(w, 0), steps - 1), 1):
         for kind, signal in zip(kinds, signals, strict=False):
             response[kind][:, step] = signal[observed[kind], 0]

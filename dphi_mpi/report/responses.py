@@ -18,10 +18,11 @@ import numpy as np
 from dphi_mpi.containment.closed_loop import ClosedLoop
 from dphi_mpi.containment.leaky_response import DENSE_SPEED
 from dphi_mpi.control.central import central_loop, small_problem
-from dphi_mpi.problem.arrays import Floats, Ints, Sparse, identity
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, identity
 from dphi_mpi.problem.hops import each_alone, shells
 from dphi_mpi.problem.model import Problem
 from dphi_mpi.problem.naming import SIGNAL_NOUNS
+from dphi_mpi.report.impulse_map import impulse_at
 from dphi_mpi.results.verdict import central_name
 
 IMPULSE, STEP = 0, 1  # the place of each test in an array
@@ -101,24 +102,27 @@ def responses(problem: Problem, loop: ClosedLoop, node: int) -> Responses:
     b = identity(len(state_node)) if full_control else problem.matrices["B"]
     input_node = problem.node_of["x" if full_control else "u"]
     chosen = _nearest_input(problem, b, input_node, node)
-    w = np.column_stack([state_node == node, b[:, [chosen]].toarray()]).astype(float)
+    w = np.column_stack([impulse_at(problem, node), b[:, [chosen]].toarray()])
     places = node, input_node[chosen]
-    watched = np.flatnonzero(np.isin(state_node, places))
+    watched = np.flatnonzero(np.isin(state_node, places) & problem.plant_states)
+    own = int(problem.plant_states.sum())
 
     def traces(each: _Loop, worst_case: bool) -> Traces:
         if full_control:
             each = _Loop(partial(_with_corrections, a, each.follow), each.work)
         least = 2 * (problem.settings.horizon + 2)
         most = max(least, min(MOST_STEPS, int(MOST_WORK / max(each.work, 1))))
-        found = _recorded(each.follow(w, _DIED_OUT), most, watched, chosen)
-        return replace(found, worst=_worst_case(each, len(w), found)) if worst_case else found
+        found = _recorded(each.follow(w, _DIED_OUT), most, own, watched, chosen)
+        if not worst_case:
+            return found
+        return replace(found, worst=_worst_case(each, problem.plant_states, found))
 
     design, central = traces(_Loop(loop.follow, loop.work), True), None
     if (centralised := _centralised(problem)) is not None:
         central = traces(centralised, design.worst is not None)
     steps = max(10, 2 + int(1.25 * max(design.visible, central.visible if central else 0)))
     steps = steps if design.settled else min(steps, len(design.input))
-    uncontrolled = _recorded(_open_loop(a, w, b.shape[1]), steps - 1, watched, chosen)
+    uncontrolled = _recorded(_open_loop(a, w, b.shape[1]), steps - 1, own, watched, chosen)
     motion = np.square(design.states[:steps]).sum(axis=0)
     impulse, step = (
         int(np.argmax(np.where(state_node[watched] == places[test], motion[:, test], -1)))
@@ -174,28 +178,33 @@ def _with_corrections(
     return ((x, following - a @ x) for x, following in pairwise(states))
 
 
-def _worst_case(loop: _Loop, states: int, found: Traces) -> Floats | None:
-    """The row sums of |u| over an impulse on each state; None if that would take too long.
+def _worst_case(loop: _Loop, disturbed: Bools, found: Traces) -> Floats | None:
+    """The row sums of |u| over an impulse on each `disturbed` state; None if that takes long.
 
     `found` tells how long a response lasts.
     """
+    states = len(disturbed)
     affordable = min(MOST_STEPS, int(MOST_WORST_CASE_WORK / max(loop.work * states, 1)))
     if states > MOST_WORST_CASE_STATES or not found.settled or len(found.input) > affordable:
         return None
-    worst, samples = np.zeros(len(found.peaks)), loop.follow(np.eye(states), _SUMMED)
+    worst, samples = np.zeros(len(found.peaks)), loop.follow(np.eye(states)[:, disturbed], _SUMMED)
     for _, u in islice(samples, affordable):
         worst += abs(u).sum(axis=1)
     return None if next(samples, None) else worst
 
 
-def _recorded(samples: Samples, most: int, watched: Ints, chosen: int) -> Traces:
-    """The traces of up to `most` samples of two impulse responses. The second is summed."""
+def _recorded(samples: Samples, most: int, own: int, watched: Ints, chosen: int) -> Traces:
+    """The traces of up to `most` samples of two impulse responses. The second is summed.
+
+    Only the first `own` states are the plant's; any others are error sums.
+    """
     states, inputs, largest = [np.zeros((len(watched), 2))], [np.zeros(2)], [np.zeros(2)]
     sizes: list[Floats] = []
     sums: list[Floats | float] = [0.0, 0.0]
     peaks: Floats | float = 0.0
 
     def record(x: Floats, u: Floats) -> Floats:
+        x = x[:own]
         sizes.append(abs(x).max(axis=0))
         sums[:] = sums[0] + x[:, STEP], sums[1] + u[:, STEP]
         x, u = np.column_stack([x[:, IMPULSE], sums[0]]), np.column_stack([u[:, IMPULSE], sums[1]])

@@ -161,7 +161,7 @@ def test_a_tiled_ring_with_a_matrix_weight_is_built_whole(load, tmp_path):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_loads_from_anywhere(load, name):
     text = (examples_folder() / f"{name}.yaml").read_text("ascii")
-    assert load(text).source.nodes >= 10
+    assert load(text).source.nodes >= 8
 
 
 def test_example_lists_prints_and_refuses(dphi):

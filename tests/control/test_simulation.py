@@ -115,7 +115,7 @@ def test_draws_are_independent_across_keys_steps_and_seeds():
     [
         ({"node": 3}, "no node 3; it has 100 to 111"),
         ({"node": "a"}, "not a node's number"),
-        ({"node": 100, "disturbance": "noise"}, "every node"),
+        ({"node": 100, "disturbance": "noise"}, "this scenario has none"),
         ({"delta": "best"}, "not one of none, constant"),
         ({"delta": "worst"}, "criterion nu"),
         ({"size": 0.1}, "set delta"),

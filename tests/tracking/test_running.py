@@ -10,6 +10,7 @@ import scipy.io
 import dphi_mpi
 from dphi_mpi.cli.main import app
 from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.report.page import read_analysis
 from dphi_mpi.results.verify.sums import sum_faults
 from tests.export.programs import Network, compiled, needs_compiler
 from tests.tracking.designs import KINDS, OUTPUTS, A, B, C, N, designed, run, schedule, sensors
@@ -202,3 +203,18 @@ def test_several_ranks_give_the_same_loop(on_ranks, tmp_path, ranks, stride):
         np.testing.assert_allclose(np.load(tmp_path / f"{name}.npy"), x, atol=1e-9)
         stored.export(tmp_path / "k.c", prefix="dphi")
         assert (tmp_path / "k.h").read_text() == (tmp_path / f"{name}.h").read_text()
+
+
+@pytest.mark.parametrize(("feedback", "containment"), KINDS)
+def test_the_report_shows_the_users_plant(tmp_path, feedback, containment):
+    result = designed(feedback, containment)
+    result.save(tmp_path)
+    found = read_analysis(tmp_path).responses
+    steps = min(len(found.design.largest), 20)
+    impulse = result.simulate(node=found.node, steps=steps)
+    load = result.simulate(np.tile(B[:, found.input], (steps, 1)), steps=steps)
+    assert found.watched.max() < N
+    np.testing.assert_allclose(found.design.largest[:steps, 0], impulse.peak_x, atol=1e-7)
+    np.testing.assert_allclose(found.design.largest[:steps, 1], load.peak_x, atol=1e-7)
+    worst = sum(abs(result.simulate(w[None], steps=200).u).sum(axis=0) for w in np.eye(N))
+    np.testing.assert_allclose(found.design.worst, worst, rtol=1e-3)

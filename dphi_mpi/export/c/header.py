@@ -114,7 +114,7 @@ def header(problem: Problem, program: Program, prefix: str, checksum: str) -> st
         ),
     )
     lines = [*_facts(problem, program), *_ports(problem, program)]
-    lines += _schedule(program) if per_node else []
+    lines += _schedule(problem, program) if per_node else []
     comment = "".join(f" * {line}".rstrip() + "\n" for line in lines)
     return f"{MARK}/*\n{comment} */\n{declarations}"
 
@@ -178,7 +178,7 @@ def _ports(problem: Problem, program: Program) -> Iterator[str]:
         yield f"  r[{place}] is the reference of tracked output {output} at node {node}"
 
 
-def _schedule(program: Program) -> Iterator[str]:
+def _schedule(problem: Problem, program: Program) -> Iterator[str]:
     """What a node does in each phase of a step, with every message."""
 
     def described(message: Message) -> str:

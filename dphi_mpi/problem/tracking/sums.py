@@ -117,5 +117,5 @@ def _require_trackable(problem: Problem, outputs: Outputs, nodes: Ints) -> None:
             here, there = problem.labels[[nodes[output[entry]], read[entry]]]
             raise InputError(
                 f"tracking.outputs: output {output[entry]} (counted from 0) is summed at node"
-                f" {here} and needs a value from node {there}, but locality.graph does not link them"
+                f" {here} and needs a value from node {there}, but locality.graph has no such link"
             )
