@@ -60,7 +60,7 @@ class Communicator:
         self.roll_call: RollCall | None = None
         self._phases: list[str] = []
         self._since = time.perf_counter()
-        self.alarm: Callable[[], tuple[bool, bool]] = lambda: (False, False)
+        self.alarm: Callable[[], tuple[bool, bool]] = _no_alarm
         self.alarmed = (False, False)
         self._reducer = Reducer(communicator if self.size > 1 else None)
         self._deferred: list[Deferred] = []
@@ -185,6 +185,10 @@ class Communicator:
         self.traffic.messages += len(out.peers)
         self.traffic.bytes += send.nbytes
         self.traffic.peers.update(out.peers)
+
+
+def _no_alarm() -> tuple[bool, bool]:
+    return False, False
 
 
 def _itself_or_size(data: bytes, most: int) -> bytes | int:

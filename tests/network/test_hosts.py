@@ -25,7 +25,7 @@ def test_three_hosts_give_the_answer_of_one(tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     found, expected = summary(tmp_path), run_here(None).summary
     for key in ("iterations", "beta", "cost"):
-        assert found[key] == pytest.approx(expected[key], rel=1e-5)
+        assert found[key] == pytest.approx(getattr(expected, key), rel=1e-5)
     on_the_wire = re.findall(r"sent by host\d: (\d+)", done.stdout)
     for sent, rank in zip(on_the_wire, found["traffic"], strict=True):
         assert int(sent) > rank["bytes"] > 0

@@ -8,7 +8,6 @@ import pytest
 import scipy.io
 
 import dphi_mpi
-from dphi_mpi.cli.main import app
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.report.page import read_analysis
 from dphi_mpi.results.verify.sums import sum_faults
@@ -133,13 +132,11 @@ def test_the_verifier_notices_sums_that_are_not_the_designs(feedback, name):
     )
 
 
-def test_the_commands_on_a_tracking_result(tmp_path, monkeypatch):
-    from typer.testing import CliRunner
-
-    def command(words):
-        done = CliRunner().invoke(app, words.split(), catch_exceptions=False)
-        assert done.exit_code == 0, done.output
-        return done.output
+def test_the_commands_on_a_tracking_result(dphi, tmp_path, monkeypatch):
+    def command(words, code=0):
+        done = dphi(*words.split())
+        assert done.returncode == code, done.stdout + done.stderr
+        return done.stdout + done.stderr
 
     monkeypatch.chdir(tmp_path)
     np.savez("plant.npz", A=A, B=B, C=C)
@@ -147,11 +144,9 @@ def test_the_commands_on_a_tracking_result(tmp_path, monkeypatch):
     config = {"plant": {"file": "plant.npz"}, "horizon": 8, "locality": {"hops": 2}}
     config |= {"uncertainty": {"criterion": "linf"}, "tracking": {"outputs": "outputs.csv"}}
     (tmp_path / "run.yaml").write_text(json.dumps(config))
-    CliRunner().invoke(
-        app, ["run", "run.yaml", "--out", "out", "--set", "algorithm.max_iterations=1"]
-    )
-    with pytest.raises(dphi_mpi.InputError, match=r"tracking\.weight was 1\.0"):
-        command("run run.yaml --out out --resume --set tracking.weight=2")
+    command("run run.yaml --out out --set algorithm.max_iterations=1", code=1)
+    changed = command("run run.yaml --out out --resume --set tracking.weight=2", code=2)
+    assert "tracking.weight was 1.0" in changed
     resumed = command("run run.yaml --out out --resume")
     assert "5 states, 5 inputs, 2 tracked outputs, 5 uncertain channels" in resumed
     assert "a checkpoint after iteration 1" in resumed

@@ -14,6 +14,7 @@ from dphi_mpi.containment.approximate.recursion import Kind
 from dphi_mpi.methods.approximate.local_design import LocalDesign
 from dphi_mpi.methods.approximate.objective import Constraints, Objective, Point
 from dphi_mpi.methods.approximate.quasi_newton import QuasiNewton
+from dphi_mpi.network.reductions import Deferred
 from dphi_mpi.phi_step.response import Response
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.refusal import Refusal
@@ -26,7 +27,9 @@ _FIRST_SMOOTHING, _LAST_SMOOTHING = 3e-3, 5e-5  # relative to β
 _MOST_HIDDEN = 0.07  # the share of a constraint's left side that smoothing may hide
 _MOST_SLOWING = 2.0  # how much longer than at the start a response may last at no charge
 _FIRST_MULTIPLIERS = 0.03  # their sum, which is the slope of log cost in −log β
-_FASTEST_CHANGE = 3.0  # of that sum in one round
+_FASTEST_CHANGE = 3.0  # of that sum in one round; a descent is too short to be trusted with more
+_PUSH = 2.0  # its least growth in a round that has removed under a third of the excess over a bound
+_SMALL_EXCESS = 3e-3  # in log β; one below this gets no push
 _LEAST_MULTIPLIER = 1e-4  # relative to their mean
 
 
@@ -83,16 +86,24 @@ class Rounds:
         return self._constrained_round(fixed_scaling=False)
 
     def _constrained_round(self, fixed_scaling: bool, steps: int = STEPS) -> bool:
-        constraints = self.constraints
+        constraints, at_start = self.constraints, self._worst(self._proved_log_ratios())
         if not self._round(constraints, fixed_scaling, steps, 1e-5):
             return False
-        slopes = constraints.penalty(self._comm, self._proved_log_ratios())[1]
+        reached = self._proved_log_ratios()
+        slopes, worst = constraints.penalty(self._comm, reached)[1], self._worst(reached)
         before, after = self._comm.reduce([constraints.multiplier.sum(), slopes.sum()], "sum")
-        if constraints.price is None:  # a descent is too short to be trusted with more
-            slopes *= np.clip(after, before / _FASTEST_CHANGE, before * _FASTEST_CHANGE) / after
+        if constraints.price is None:
+            # A small excess moves the multipliers only a little, so one that stays gets a push.
+            excess = worst.value - math.log(constraints.bound)
+            stuck = excess > max(_SMALL_EXCESS, 2 * (at_start.value - worst.value))
+            least = before * (_PUSH if stuck else 1 / _FASTEST_CHANGE)
+            slopes *= np.clip(after, least, before * _FASTEST_CHANGE) / after
         constraints.multiplier = slopes + _LEAST_MULTIPLIER * min(before, after) / self._channels
         self._smoothing = max(0.7 * self._smoothing, min(self._smoothing, _LAST_SMOOTHING))
         return True
+
+    def _worst(self, log_ratios: Floats) -> Deferred:
+        return self._comm.defer(log_ratios.max(initial=-np.inf), "max")
 
     def _proved_log_ratios(self) -> Floats:
         """The log of each constraint's left side over v, from the proof."""
@@ -133,7 +144,7 @@ class Rounds:
             return Objective(self._containment, self._norm, *self._windows(), None)
         self._descent.forget()  # the multipliers and the smoothing have changed
         constraints.offset, proved = np.zeros(1), self._proved_log_ratios()
-        binding = proved > self._comm.max(proved.max(initial=-np.inf)) - 0.1
+        binding = proved > self._worst(proved).value - 0.1
         hidden = math.inf
         while True:
             objective = Objective(self._containment, self._norm, *self._windows(), constraints)
