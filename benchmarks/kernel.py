@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 import timeit
 from collections.abc import Callable
 from pathlib import Path
@@ -102,14 +100,9 @@ def _peak_rate() -> float:
 
 
 def _counts(configs: list[dict[str, Any]]) -> list[Row]:
-    """The kernel's operations on each config, counted in a process with an empty cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        printed = subprocess.check_output(
-            [sys.executable, "-m", "benchmarks.arithmetic"],
-            input=json.dumps(configs).encode(),
-            env=os.environ | {"NUMBA_CACHE_DIR": cache},
-            cwd=ROOT,
-        )
+    """The kernel's operations on each config, counted in a process of its own."""
+    command = [sys.executable, "-m", "benchmarks.arithmetic"]
+    printed = subprocess.check_output(command, input=json.dumps(configs).encode(), cwd=ROOT)
     return json.loads(printed)
 
 

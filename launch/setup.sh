@@ -42,13 +42,15 @@ set_up() {
         "$base" -m venv "$venv" >&2 ||
             die "$base cannot make an environment; on Debian and Ubuntu, install python3-venv"
     fi
-    say "installing dphi-mpi and its dependencies"
+    say "installing dphi-mpi and its dependencies, and compiling it; this takes a minute or two"
     install --editable "$root${1:+[$1]}" || die "pip could not install the package"
     if has_mpi; then
         say "using the MPI of $(launcher)"
     else
         say "mpi4py finds no MPI here, so installing MPICH into $venv"
-        install --editable "${root}[mpich]" || die "pip has no MPICH for this machine; install an MPI"
+        # The kernels have just been compiled, so that step is skipped.
+        (export HATCH_BUILD_NO_HOOKS=1 && install --editable "${root}[mpich]") ||
+            die "pip has no MPICH for this machine; install an MPI"
     fi
     state >"$stamp"
 }

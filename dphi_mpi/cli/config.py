@@ -14,7 +14,7 @@ from typing import Any
 
 import msgspec
 
-from dphi_mpi.cli.example import EXAMPLE_PREFIX, examples_folder
+from dphi_mpi.cli.bundled import EXAMPLE_PREFIX, examples_folder
 from dphi_mpi.cli.yaml_tree import parse_yaml
 from dphi_mpi.driver.first_run import FirstRun
 from dphi_mpi.driver.specification import Specification

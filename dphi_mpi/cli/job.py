@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from typing import TYPE_CHECKING
 
+from dphi_mpi.cli.start_up import import_numpy_lightly
 from dphi_mpi.network.environment import launched
 from dphi_mpi.network.spawn import follow_parent, spawn
 from dphi_mpi.problem.status import InputError
@@ -24,6 +25,7 @@ def start_ranks(ranks: int | None) -> None:
 def join(ranks: int | None) -> Communicator:
     """The communicator of all ranks. If they are still to be started, see `start_ranks`."""
     start_ranks(ranks)
+    import_numpy_lightly()
     from dphi_mpi.network.launch import world
 
     comm = world()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import importlib
 import io
 import os
@@ -13,6 +11,7 @@ from contextlib import redirect_stderr, redirect_stdout
 from typing import Any
 
 from dphi_mpi.cli import run
+from dphi_mpi.cli.start_up import spare_the_collector
 from dphi_mpi.network.environment import default_to_one_thread, launched
 from dphi_mpi.network.errors import describe, exit_code
 from dphi_mpi.network.guard import GUARD
@@ -23,7 +22,7 @@ COMMANDS = ("verify", "export", "simulate", "report", "sweep", "example")
 def main() -> None:
     """Run the subcommand on the command line, and turn any error into one message and exit code."""
     default_to_one_thread()
-    _spare_the_collector()
+    spare_the_collector()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -36,16 +35,6 @@ def main() -> None:
         text = "interrupted" if isinstance(error, KeyboardInterrupt) else describe(error)
         GUARD.report_once(error, lambda: print(f"dphi: {text}", file=sys.stderr))
         sys.exit(exit_code(error))
-
-
-def _spare_the_collector() -> None:
-    """Make the garbage collector run less often, and not at all at exit.
-
-    Loading numba makes many long-lived objects. Scanning them repeatedly would take a third of a
-    small run's time.
-    """
-    gc.set_threshold(20_000)
-    atexit.register(gc.freeze)
 
 
 def _dispatch(words: list[str]) -> None:

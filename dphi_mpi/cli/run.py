@@ -80,8 +80,8 @@ def command(
     with Signals(impatient=True) as signals:
         comm = join(ranks)
         with comm.phase("start-up"):
+            from dphi_mpi.cli.bundled import EXAMPLE_PREFIX
             from dphi_mpi.cli.config import load_config
-            from dphi_mpi.cli.example import EXAMPLE_PREFIX
             from dphi_mpi.driver.destination import Destination
             from dphi_mpi.driver.run import run
         with comm.phase("set-up"), together(comm):

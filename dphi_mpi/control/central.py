@@ -10,14 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg as la
+import scipy.sparse as sp
 
 from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.model import GeneratedRing, Problem, Source
 from dphi_mpi.problem.settings import Settings
 
 MOST_SIGNALS = 250  # with more states, inputs or measurements, the dense matrices take too long
-_MOST_FOR_QZ = 60  # states; above this, doubling is tried first, as it is several times faster
 _DOUBLINGS = 40  # a response that outlasts 2⁴⁰ steps counts as unstable
 _NEGLIGIBLE = 1e-10  # the largest entry of a power of a state matrix that has died out
 
@@ -57,16 +56,20 @@ def central_loop(problem: Problem) -> CentralLoop | None:
     """The centralised loop of a small problem. None if no stabilising Riccati solution is found."""
     names = ("A", "B", "C", "Qx", "Qu", "Qw", "Qv")
     dense = {name: problem.matrices[name].toarray() for name in names}
-    penalty = la.block_diag(dense["Qx"], dense["Qu"])
-    variance = la.block_diag(dense["Qw"], dense["Qv"])
+    penalty = _block_diagonal(dense["Qx"], dense["Qu"])
+    variance = _block_diagonal(dense["Qw"], dense["Qv"])
     try:
         with np.errstate(all="raise", under="ignore"):
             a, b, c, d = _closed_loop(problem.settings, dense)
             covariance = c @ _steady_covariance(a, b @ variance @ b.T) @ c.T + d @ variance @ d.T
             cost = float((penalty * covariance).sum())
-    except (la.LinAlgError, ValueError, FloatingPointError):
+    except (np.linalg.LinAlgError, ValueError, FloatingPointError):
         return None
     return CentralLoop(a, b, c, d, penalty, variance, cost) if 0 <= cost < np.inf else None
+
+
+def _block_diagonal(*blocks: Floats) -> Floats:
+    return np.asarray(sp.block_diag(blocks).toarray(), float)
 
 
 def _steady_covariance(a: Floats, noise: Floats) -> Floats:
@@ -75,14 +78,15 @@ def _steady_covariance(a: Floats, noise: Floats) -> Floats:
         if abs(a).max() < _NEGLIGIBLE:
             return noise
         noise, a = noise + a @ noise @ a.T, a @ a
-    raise la.LinAlgError("the loop is not stable")
+    raise np.linalg.LinAlgError("the loop is not stable")
 
 
 def _gain(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats:
     """F such that u = −F A x is the optimal regulator."""
-    p = _riccati_by_doubling(a, b, q, r) if len(a) > _MOST_FOR_QZ else None
-    if p is None:
-        p = la.solve_discrete_are(a, b, q, r)
+    if (p := _riccati_by_doubling(a, b, q, r)) is None:
+        from scipy.linalg import solve_discrete_are  # several times slower, and slow to import
+
+        p = solve_discrete_are(a, b, q, r)
     return np.asarray(np.linalg.solve(r + b.T @ p @ b, b.T @ p), float)
 
 
@@ -102,7 +106,7 @@ def _riccati_by_doubling(a: Floats, b: Floats, q: Floats, r: Floats) -> Floats |
             step, spread = np.hsplit(both, 2)
             reach, p = reach + power @ spread @ power.T, p + power.T @ p @ step
             power = power @ step
-    except (la.LinAlgError, FloatingPointError):
+    except (np.linalg.LinAlgError, FloatingPointError):
         pass
     return None
 
@@ -125,8 +129,8 @@ def _closed_loop(
     if settings.has_observer:  # the state is x and its prediction, on which the input acts
         return (
             np.block([[a, -b @ k], [a @ f @ c, a - b @ k - a @ f @ c]]),
-            la.block_diag(np.eye(n), a @ f),
-            la.block_diag(np.eye(n), -k),
+            _block_diagonal(np.eye(n), a @ f),
+            _block_diagonal(np.eye(n), -k),
             direct,
         )
     # The state is x and its prediction. The estimate uses the present y, as tap 0 of uv does.
@@ -134,7 +138,7 @@ def _closed_loop(
     update = np.vstack([-b @ k, a - b @ k])
     direct[n:, n:] = -k @ f
     return (
-        la.block_diag(a, np.zeros((n, n))) + update @ estimate,
+        _block_diagonal(a, np.zeros((n, n))) + update @ estimate,
         np.hstack([np.eye(2 * n, n), update @ f]),
         np.vstack([np.eye(n, 2 * n), -k @ estimate]),
         direct,

@@ -17,7 +17,7 @@ from dphi_mpi.results.store_bundle import encode
 from dphi_mpi.results.summary import FrontierPoint, HistoryRow, RankUsage, StoredMode, Summary
 
 _PHASES = ("set-up", "phi_step", "d_step", "exchange", "verify", "saving")
-_LIBRARIES = ("numpy", "scipy", "numba", "mpi4py", "piqp", "osqp", "cvxpy")
+_LIBRARIES = ("numpy", "scipy", "mpi4py", "piqp", "osqp", "cvxpy")
 
 
 def usage(part: LocalProblem, comm: Communicator) -> RankUsage:
@@ -96,14 +96,19 @@ def summarize(
 
 
 def _versions() -> dict[str, str | None]:
+    own, compiler = map(_installed_version, ("dphi-mpi", "numba"))  # a run does not import numba
+    used = {n: getattr(sys.modules[n], "__version__", None) for n in _LIBRARIES if n in sys.modules}
+    python = platform.python_version()
+    return {"dphi-mpi": own, "python": python, "mpi": library(), "numba": compiler, **used}
+
+
+def _installed_version(name: str) -> str | None:
     from importlib.metadata import PackageNotFoundError, version
 
     try:
-        own = version("dphi-mpi")
-    except PackageNotFoundError:  # run from a checkout that was never installed
-        own = None
-    used = {n: getattr(sys.modules[n], "__version__", None) for n in _LIBRARIES if n in sys.modules}
-    return {"dphi-mpi": own, "python": platform.python_version(), "mpi": library(), **used}
+        return version(name)
+    except PackageNotFoundError:  # as in a checkout that was never installed
+        return None
 
 
 def _peak_memory() -> int | None:

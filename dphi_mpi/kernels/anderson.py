@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Annotated, TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dphi_mpi.kernels.compiler import kernel
+from dphi_mpi.kernels.layout import Array
 from dphi_mpi.problem.arrays import Floats
 
-Singles = NDArray[np.float32]
+Singles: TypeAlias = Annotated[NDArray[np.float32], Array(np.dtype(np.float32), 1)]
+Singles2D: TypeAlias = Annotated[NDArray[np.float32], Array(np.dtype(np.float32), 2)]
 
 _BLOCK = 1024
 
 
 @kernel
-def record_step(step: Floats, unit: float, last: Singles, changes: Singles, slot: int) -> Floats:
+def record_step(step: Floats, unit: float, last: Singles, changes: Singles2D, slot: int) -> Floats:
     """Store step / unit in `last`, and its change in `changes[slot]`.
 
     Returns that change's products with all changes, then with the step, and the step's square.
@@ -45,7 +49,7 @@ def extrapolate(
     length: float,
     unit: float,
     image: Floats,
-    changes: Singles,
+    changes: Singles2D,
     slot: int,
     mix: Singles,
 ) -> None:

@@ -31,7 +31,7 @@ from dphi_mpi.kernels.lanes import (
     larger,
     where,
 )
-from dphi_mpi.kernels.layout import Columns, Csr, GroupLimits
+from dphi_mpi.kernels.layout import Columns, Csr, Floats2D, GroupLimits, Ints2D
 from dphi_mpi.kernels.riccati import (
     Scratch,
     Stages,
@@ -52,12 +52,12 @@ class ColumnSolutions(NamedTuple):
     """The solutions of the listed columns. Arrays are per column unless marked otherwise."""
 
     place: Ints  # given: where its entries go in `taps`
-    taps: Floats  # (entries, T + 1)
+    taps: Floats2D  # (entries, T + 1)
     cost: Floats  # H2, at unit variance
     gap: Floats  # a proved bound on the cost's relative excess; 0 if elastic; inf if unsolved
     steps: Ints  # Newton steps taken
     price: Floats  # per group: the Lagrange multiplier of its bound, −∂ objective / ∂ bound
-    multiplier: Floats  # (rows, T + 1) on the weighted outputs; or empty, to skip them
+    multiplier: Floats2D  # (rows, T + 1) on the weighted outputs; or empty, to skip them
 
 
 @inner
@@ -136,7 +136,7 @@ def solve_batches(
     operator: Csr,
     listed: Ints,
     limits: GroupLimits,
-    batches: Ints,
+    batches: Ints2D,
     tolerance: float,
     pool: Floats,
     out: ColumnSolutions,
@@ -236,7 +236,7 @@ def magnitudes(
     row_start: Ints,
     listed: Ints,
     place: Ints,
-    taps: Floats,
+    taps: Floats2D,
     out: Floats,
 ) -> None:
     """Σp |output| for each output row of the listed columns, whose taps begin at `place`."""

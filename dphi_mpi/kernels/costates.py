@@ -15,17 +15,17 @@ vector, which holds h, then λ(p), then η(p) padded to the number of states, an
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dphi_mpi.kernels.compiler import inner, kernel
-from dphi_mpi.kernels.layout import Csr
-from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.kernels.layout import Array, Csr, Floats2D
+from dphi_mpi.problem.arrays import Ints
 
 # vector[target] += factor · vector[source]; or vector[target] *= factor, if the two are the same.
 OPERATION = np.dtype([("target", np.uint32), ("source", np.uint32), ("factor", np.float64)])
-Operations: TypeAlias = Any  # an array of OPERATION
+Operations: TypeAlias = Annotated[Any, Array(OPERATION, 1)]
 
 
 class CostateMaps(NamedTuple):
@@ -45,7 +45,7 @@ def record(log: Operations, logged: int, target: int, source: int, factor: float
 
 
 @inner
-def gather(by_signal: Csr, signals: Ints, states: int, slot: Ints) -> tuple[Floats, Ints]:
+def gather(by_signal: Csr, signals: Ints, states: int, slot: Ints) -> tuple[Floats2D, Ints]:
     """[A B] on a patch's signals, and the state of each row: the patch's, then those just outside.
 
     `by_signal` is [A B] transposed. `slot` is workspace with −1 for every state, and is left so.
@@ -71,6 +71,6 @@ def gather(by_signal: Csr, signals: Ints, states: int, slot: Ints) -> tuple[Floa
 
 
 @kernel
-def patch_plant(by_signal: Csr, signals: Ints, states: int, slot: Ints) -> tuple[Floats, Ints]:
+def patch_plant(by_signal: Csr, signals: Ints, states: int, slot: Ints) -> tuple[Floats2D, Ints]:
     """`gather`, for Python to call."""
     return gather(by_signal, signals, states, slot)

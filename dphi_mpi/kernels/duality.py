@@ -21,7 +21,7 @@ from dphi_mpi.kernels.batch import allocate_stages, measure, pack, unpack
 from dphi_mpi.kernels.compiler import inner, kernel
 from dphi_mpi.kernels.costates import CostateMaps, gather
 from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lanes
-from dphi_mpi.kernels.layout import Columns, Csr
+from dphi_mpi.kernels.layout import Columns, Csr, Floats2D, Ints2D
 from dphi_mpi.kernels.riccati import (
     Stages,
     allocate_scratch,
@@ -51,7 +51,7 @@ class Judged(NamedTuple):
     """The minimisers of the listed columns. Arrays are per column unless marked otherwise."""
 
     place: Ints  # given: where its entries are in `taps`, and in the linear term
-    taps: Floats  # (entries, T + 1)
+    taps: Floats2D  # (entries, T + 1)
     cost: Floats  # Σp φ' Q φ
     bound: Floats  # the dual bound on the minimum
     residual: Floats  # the largest violation of an achievability equation
@@ -62,8 +62,8 @@ class Costates(NamedTuple):
 
     place: Ints  # given: where each column's rows go in the next two
     state: Ints  # the state whose equation a row is; rows that are not needed are not written
-    taps: Floats  # (rows, T + 1): λ
-    slope: Floats  # (entries, T + 1): s, also where locality holds an entry at zero
+    taps: Floats2D  # (rows, T + 1): λ
+    slope: Floats2D  # (entries, T + 1): s, also where locality holds an entry at zero
 
 
 @inner
@@ -230,9 +230,9 @@ def judge_batches(
     maps: CostateMaps,
     original: Original,
     listed: Ints,
-    linear: Floats,
+    linear: Floats2D,
     impulse: float,
-    batches: Ints,
+    batches: Ints2D,
     slot: Ints,
     pool: Floats,
     out: Judged,

@@ -9,11 +9,22 @@ column's entries, such as an element of H Φ.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse
+
+
+class Array(NamedTuple):
+    """In an annotation, what the compiler must know of an array."""
+
+    dtype: np.dtype[Any]
+    dimensions: int
+
+
+Floats2D: TypeAlias = Annotated[Floats, Array(np.dtype(np.float64), 2)]
+Ints2D: TypeAlias = Annotated[Ints, Array(np.dtype(np.int64), 2)]
 
 
 class Csr(NamedTuple):
@@ -36,8 +47,8 @@ class Models(NamedTuple):
     the next ξ is Γ z. Any choice of v is achievable. Taps with the same Z and Γ share one *stage*.
     """
 
-    stage: Ints  # (patches, T + 1)
-    shape: Ints  # (stages, 4): m, n, the next n, and where Z and then Γ lie in `data`
+    stage: Ints2D  # (patches, T + 1)
+    shape: Ints2D  # (stages, 4): m, n, the next n, and where Z and then Γ lie in `data`
     data: Floats
 
 

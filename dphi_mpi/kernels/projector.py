@@ -15,7 +15,7 @@ import numpy as np
 from dphi_mpi.kernels.batch import Shape, allocate_stages, measure, pack, pack_output, unpack
 from dphi_mpi.kernels.compiler import inner, kernel
 from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lane_of, lanes
-from dphi_mpi.kernels.layout import Columns, Csr
+from dphi_mpi.kernels.layout import Columns, Csr, Floats2D, Ints2D
 from dphi_mpi.kernels.riccati import (
     Scratch,
     Stages,
@@ -32,10 +32,10 @@ from dphi_mpi.problem.arrays import Floats, Ints
 class Plan(NamedTuple):
     """Which columns form each batch, and where the batch's arrays lie."""
 
-    members: Ints  # (batches, WIDTH) columns
+    members: Ints2D  # (batches, WIDTH) columns
     row_start: Ints  # (columns + 1,) into the operator's rows
-    shape: Ints  # (batches, 8): a Shape, the outputs, and where the batch lies in `kept`
-    kind: Ints  # (batches, T + 1)
+    shape: Ints2D  # (batches, 8): a Shape, the outputs, and where the batch lies in `kept`
+    kind: Ints2D  # (batches, T + 1)
     kept: Floats  # memory for every batch's stages and factor
     spare: Floats  # workspace that the batches share
 
@@ -104,7 +104,7 @@ def plan_batches(columns: Columns, plan: Plan) -> tuple[int, int]:
 
 @kernel
 def factorise_batches(
-    columns: Columns, operator: Csr, plan: Plan, scale: Floats, weight: Floats, packed: bool
+    columns: Columns, operator: Csr, plan: Plan, scale: Floats, weight: Floats2D, packed: bool
 ) -> None:
     """Factorise for `scale`, per column, and `weight`, (output rows, T + 1).
 
@@ -130,11 +130,11 @@ def factorise_batches(
 def project_batches(
     columns: Columns,
     plan: Plan,
-    linear_term: Floats,
+    linear_term: Floats2D,
     impulse: float,
-    outputs: Floats,
+    outputs: Floats2D,
     cost: Floats,
-    taps: Floats,
+    taps: Floats2D,
 ) -> None:
     """Write the minimiser's y to `outputs`, and its cost and taps unless those arrays are empty.
 

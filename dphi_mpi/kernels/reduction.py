@@ -19,7 +19,7 @@ import numpy as np
 
 from dphi_mpi.kernels.compiler import inner, kernel
 from dphi_mpi.kernels.costates import OPERATION, Operations, gather, record
-from dphi_mpi.kernels.layout import Csr
+from dphi_mpi.kernels.layout import Csr, Ints2D
 from dphi_mpi.problem.arrays import Floats, Ints
 
 UNREACHABLE = -2  # in place of an impulse's index: no local response to it was found
@@ -202,10 +202,10 @@ def reduce_patches(
     state_count: int,
     reach: Ints,
     first_tap: int,
-    stage: Ints,
+    stage: Ints2D,
     impulse: Ints,
     used_entry: Ints,
-) -> tuple[Ints, Floats, Ints, Operations]:
+) -> tuple[Ints2D, Floats, Ints, Operations]:
     """The `Models` of some patches, with their `CostateMaps`.
 
     Fills `stage`, and returns the stages' shapes, their data, how many operations each has, and

@@ -26,6 +26,7 @@ from dphi_mpi.kernels.lanes import (
     larger,
     where,
 )
+from dphi_mpi.kernels.layout import Floats2D, Ints2D
 from dphi_mpi.problem.arrays import Bools, Floats, Ints
 
 # How the run of a batch of impulses ended.
@@ -41,7 +42,7 @@ class Links(NamedTuple):
     start: Ints
     stop: Ints
     target: Ints
-    taps: Floats  # (links, taps); a gain has one tap
+    taps: Floats2D  # (links, taps); a gain has one tap
 
 
 class Graph(NamedTuple):
@@ -122,7 +123,7 @@ def follow(
     graph: Graph,
     stages: Stages,
     impulses: Impulses,
-    batches: Ints,
+    batches: Ints2D,
     work: Scratch,
     sums: Sums,
     enough: int,

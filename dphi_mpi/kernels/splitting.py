@@ -11,6 +11,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from dphi_mpi.kernels.compiler import inner, kernel
+from dphi_mpi.kernels.layout import Floats2D
 from dphi_mpi.problem.arrays import Floats, Ints
 
 
@@ -23,7 +24,7 @@ class Copies(NamedTuple):
 
 
 @kernel
-def add_linear_term(copies: Copies, root: Floats, state: Floats, linear_term: Floats) -> None:
+def add_linear_term(copies: Copies, root: Floats2D, state: Floats2D, linear_term: Floats2D) -> None:
     """Add value · root · state of each copy to its output's row of `linear_term`."""
     for c in range(len(state)):
         out, scale, own, value = (
@@ -37,7 +38,7 @@ def add_linear_term(copies: Copies, root: Floats, state: Floats, linear_term: Fl
 
 
 @kernel
-def reflect(copies: Copies, root: Floats, state: Floats, y: Floats, total: Floats) -> None:
+def reflect(copies: Copies, root: Floats2D, state: Floats2D, y: Floats2D, total: Floats2D) -> None:
     """Add 2 y − state into each slot."""
     for c in range(len(state)):
         out, scale, own = total[copies.slot[c]], root[copies.slot[c]], state[c]
@@ -48,7 +49,7 @@ def reflect(copies: Copies, root: Floats, state: Floats, y: Floats, total: Float
 
 @kernel
 def disagreement(
-    copies: Copies, root: Floats, state: Floats, y: Floats, shift: Floats, out: Floats
+    copies: Copies, root: Floats2D, state: Floats2D, y: Floats2D, shift: Floats2D, out: Floats2D
 ) -> None:
     """The row side's copy, 2 y − state + shift, less the column side's; times `root`."""
     for c in range(len(state)):
@@ -77,7 +78,7 @@ def _remaining(
 
 @kernel
 def price_balls(
-    start: Ints, weight: Floats, step_size: Floats, point: Floats, radius: float, price: Floats
+    start: Ints, weight: Floats, step_size: Floats2D, point: Floats2D, radius: float, price: Floats
 ) -> tuple[float, float]:
     """Each group's multiplier for the nearest point with Σ weight · |z| ≤ radius.
 
@@ -103,7 +104,7 @@ def price_balls(
 
 @kernel
 def shrink_balls(
-    start: Ints, weight: Floats, step_size: Floats, price: Floats, count: Floats, point: Floats
+    start: Ints, weight: Floats, step_size: Floats2D, price: Floats, count: Floats, point: Floats2D
 ) -> None:
     """Soft-threshold at the given prices: the projection on each group's weighted ℓ1 ball.
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from dphi_mpi.kernels.compiler import inner, kernel
 from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lanes
-from dphi_mpi.kernels.layout import Csr
+from dphi_mpi.kernels.layout import Csr, Floats2D, Ints2D
 from dphi_mpi.kernels.riccati import (
     Scratch,
     Stages,
@@ -184,7 +184,7 @@ def _unpack(
 
 @kernel
 def solve_patches(
-    patches: Patches, weights: Weights, to_go: Floats, taps: Floats, batches: Ints, pool: Floats
+    patches: Patches, weights: Weights, to_go: Floats, taps: Floats2D, batches: Ints2D, pool: Floats
 ) -> tuple[int, int]:
     """Solve the patches in `batches`, shaped (count, WIDTH).
 
@@ -231,7 +231,7 @@ class Curvature(NamedTuple):
     first_output: Ints
     outputs: Ints  # how many it has
     operator: Csr  # outputs × entries
-    weight: Floats  # (outputs, T + 1)
+    weight: Floats2D  # (outputs, T + 1)
 
 
 @kernel
@@ -239,9 +239,9 @@ def newton_steps(
     patches: Patches,
     weights: Weights,
     model: Curvature,
-    slope: Floats,
-    steps: Floats,
-    batches: Ints,
+    slope: Floats2D,
+    steps: Floats2D,
+    batches: Ints2D,
     pool: Floats,
 ) -> tuple[int, int]:
     """For the columns in `batches`, the change of the taps that minimises ½ model + slope · change.

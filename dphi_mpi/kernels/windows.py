@@ -31,7 +31,7 @@ from dphi_mpi.kernels.lanes import (
     smaller,
     where,
 )
-from dphi_mpi.kernels.layout import Csr
+from dphi_mpi.kernels.layout import Csr, Floats2D, Ints2D
 from dphi_mpi.problem.arrays import Bools, Floats, Ints
 
 INTERNAL, OUTPUT, COST_OUTPUT = range(3)  # the kinds of item; the last add to the H2 cost
@@ -50,7 +50,7 @@ class Recursion(NamedTuple):
     weight: Floats  # for an output, 1 / the unit in which its smoothing is given
     row: Ints  # per entry: the item that it adds to
     lag: Ints  # its one lag, if it has only one
-    taps: Floats  # (entries, lags + 1), with lag p in column p
+    taps: Floats2D  # (entries, lags + 1), with lag p in column p
 
 
 class Impulses(NamedTuple):
@@ -279,7 +279,7 @@ def _release(loop: Recursion, space: Workspace, batch: _Batch, count: int, endin
 def follow_batches(
     loop: Recursion,
     impulses: Impulses,
-    batches: Ints,
+    batches: Ints2D,
     space: Workspace,
     listed: Bools,
     endings: Ints,
@@ -390,12 +390,12 @@ def differentiate_batches(
     backwards: Recursion,
     curvature: bool,
     impulses: Impulses,
-    batches: Ints,
+    batches: Ints2D,
     space: Workspace,
     on_energy: Floats,
     on_magnitude: Csr,
     endings: Ints,
-    out: Floats,
+    out: Floats2D,
 ) -> None:
     """Add to `out`, shaped as the taps, the gradient of Σ weights · (energies and magnitudes).
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
-from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
+
+if TYPE_CHECKING:
+    from dphi_mpi.methods.approximate.steps import ApproximateSteps
 
 WITHIN_A_STEP = Ending("β is less than one step from zero.")
 

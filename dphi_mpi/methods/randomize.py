@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import TYPE_CHECKING
 
-from dphi_mpi.methods.approximate.steps import ApproximateSteps
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, Resume
 from dphi_mpi.methods.minimize import WITHIN_A_STEP
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.problem.refusal import Refusal
+
+if TYPE_CHECKING:
+    from dphi_mpi.methods.approximate.steps import ApproximateSteps
 
 
 def run(steps: Steps | ApproximateSteps, resume: Resume | None) -> Iterates:

@@ -11,7 +11,6 @@ from typing import Any
 from dphi_mpi.methods.bookmarks import Bookmarks
 from dphi_mpi.methods.codec import DesignCodec
 from dphi_mpi.methods.iterate import Ending, Iterate, Iterates, LowerBound, Resume
-from dphi_mpi.methods.nominal import after_nominal
 from dphi_mpi.methods.steps import Steps
 from dphi_mpi.methods.targets import Targets
 from dphi_mpi.methods.tracker import Tracker
@@ -94,6 +93,8 @@ def _start(
     if progress is None:
         iterates = run(steps, None)
         if settings.algorithm.cost_slack is not None and not settings.approximate:
+            from dphi_mpi.methods.nominal import after_nominal
+
             iterates = after_nominal(steps, iterates)  # the slack refers to the first cost
         return codec, steps.bookmarks, iterates
     last, history = codec.iterate(progress.latest), progress.history

@@ -58,6 +58,12 @@ def _read(launcher: str, rank_name: str, size_name: str) -> Launch | None:
     return None if rank is None or size is None else Launch(launcher, rank, size)
 
 
+def outside_the_job() -> dict[str, str]:
+    """This process's variables, for a child that must not take itself for one of the ranks."""
+    of_a_rank = ("PMI_", "PMIX_", "OMPI_", "SLURM_")
+    return {name: value for name, value in os.environ.items() if not name.startswith(of_a_rank)}
+
+
 def running_mpi() -> Any:
     """mpi4py's MPI module if MPI has been started and not yet finished, else None."""
     mpi = sys.modules.get("mpi4py.MPI")

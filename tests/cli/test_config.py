@@ -4,8 +4,8 @@ import unicodedata
 import numpy as np
 import pytest
 
+from dphi_mpi.cli.bundled import examples_folder
 from dphi_mpi.cli.config import load_config
-from dphi_mpi.cli.example import examples_folder
 from dphi_mpi.driver.specification import build_problem
 from dphi_mpi.problem.model import GeneratedRing, Problem
 from dphi_mpi.problem.status import InputError

@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 
 import dphi_mpi
+from dphi_mpi.cli.bundled import examples_folder
 from dphi_mpi.cli.config import load_config
-from dphi_mpi.cli.example import examples_folder
 from dphi_mpi.driver.console import Console
 from tests.driver.jobs import summary
 

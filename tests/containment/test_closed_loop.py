@@ -54,5 +54,5 @@ def test_the_simulator_and_the_report_follow_the_kind_of_loop(tmp_path, monkeypa
 
 def test_simulating_and_reporting_load_no_compiler():
     modules = "dphi_mpi.control.trajectory, dphi_mpi.report.page, dphi_mpi.export.formats"
-    code = f"import sys, {modules}; print('numba' in sys.modules)"
+    code = f"import sys, {modules}; print('dphi_mpi.kernels' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -18,7 +18,7 @@ __all__ = ["Verification", "check", "check_proof"]
 def check(part: LocalProblem, design: Design, comm: Communicator) -> Verification:
     """Recompute a design's figures, and list where they differ from its claims. Collective."""
     if part.problem.settings.approximate:
-        from dphi_mpi.results.verify.approximate import check_approximate  # it loads numba
+        from dphi_mpi.results.verify.approximate import check_approximate
 
         return check_approximate(part, design, comm)
     return check_exact(part, design, comm)

@@ -20,13 +20,6 @@ def has_numba_name(name: str) -> bool:
     return True
 
 
-def require_numba_names(*names: str) -> None:
-    """Raise InputError unless numba has all these dotted names."""
-    for name in names:
-        if not has_numba_name(name):
-            raise unsupported_numba(f"it has no numba.{name}")
-
-
 def unsupported_numba(cause: str) -> InputError:
     """The error for a numba with which the kernels cannot be compiled."""
     return InputError(
