@@ -4,8 +4,8 @@ A design stores the taps of Φ, from which the controller is built. Whether Φ i
 of the closed loop depends on the kind of containment. The simulator and the report therefore ask
 a `ClosedLoop`, and never read the response from the taps themselves.
 
-This module, and those that it imports, must not import the kernels: `dphi simulate` and `dphi report`
-run no compiled kernel, and would only start more slowly.
+This module, and those that it imports, must not import the kernels: `dphi simulate` and
+`dphi report` run none, and would only start more slowly.
 """
 
 from __future__ import annotations

@@ -1,73 +1,62 @@
-"""The two passes of Anderson acceleration over long vectors, in blocks that stay in cache."""
+"""The two passes of Anderson acceleration over long vectors, in chunks that stay in cache."""
 
 from __future__ import annotations
 
-from typing import Annotated, TypeAlias
-
 import numpy as np
-from numpy.typing import NDArray
 
 from dphi_mpi.kernels.compiler import kernel
-from dphi_mpi.kernels.layout import Array
-from dphi_mpi.problem.arrays import Floats
+from dphi_mpi.kernels.layout import Singles2D
+from dphi_mpi.problem.arrays import Floats, Ints
 
-Singles: TypeAlias = Annotated[NDArray[np.float32], Array(np.dtype(np.float32), 1)]
-Singles2D: TypeAlias = Annotated[NDArray[np.float32], Array(np.dtype(np.float32), 2)]
-
-_BLOCK = 1024
+_CHUNK = 512
 
 
 @kernel
-def record_step(step: Floats, unit: float, last: Singles, changes: Singles2D, slot: int) -> Floats:
-    """Store step / unit in `last`, and its change in `changes[slot]`.
+def step_products(history: Singles2D, steps: Ints) -> Floats:
+    """The products among the changes from each step to the next, and then the last step itself.
 
-    Returns that change's products with all changes, then with the step, and the step's square.
+    `steps` lists the rows of `history` that hold the steps, from the oldest on. Returns the lower
+    triangle of that Gram matrix, row by row.
     """
-    products, scale = np.zeros(len(changes) + 2), 1 / unit
-    for first in range(0, len(step), _BLOCK):
-        some, old = step[first : first + _BLOCK], last[first : first + _BLOCK]
-        new = changes[slot, first : first + _BLOCK]
-        overlap = square = np.float32(0)
-        for k in range(len(some)):
-            now = np.float32(some[k] * scale)
-            new[k], old[k] = now - old[k], now
-            overlap, square = overlap + new[k] * now, square + now * now
-        products[-2] += overlap
-        products[-1] += square
-        for row in range(len(changes)):
-            other, total = changes[row, first : first + _BLOCK], np.float32(0)
-            for k in range(len(new)):
-                total += new[k] * other[k]
-            products[row] += total
+    count, size = len(steps), history.shape[1]
+    products, vectors = np.zeros(count * (count + 1) // 2), np.empty((count, _CHUNK), np.float32)
+    for first in range(0, size, _CHUNK):
+        length, place = min(_CHUNK, size - first), 0
+        for i in range(count):
+            this, vector = history[steps[i], first:], vectors[i]
+            if i == count - 1:
+                for k in range(length):
+                    vector[k] = this[k]
+            else:
+                following = history[steps[i + 1], first:]
+                for k in range(length):
+                    vector[k] = following[k] - this[k]
+            for j in range(i + 1):
+                other, total = vectors[j], np.float32(0)
+                for k in range(length):
+                    total += vector[k] * other[k]
+                products[place] += total
+                place += 1
     return products
 
 
 @kernel
 def extrapolate(
-    state: Floats,
-    step: Floats,
-    length: float,
-    unit: float,
-    image: Floats,
-    changes: Singles2D,
-    slot: int,
-    mix: Singles,
+    state: Floats, plain: Floats, history: Singles2D, mix: Floats, unit: float, row: int
 ) -> None:
-    """Replace `state` by the accelerated iterate.
+    """Copy `state` to `plain`, and move it by unit · Σ mix[k] · history[k].
 
-    The plain iterate, state + length · step, is stored in `image`, and its change / unit in
-    `changes[slot]`. The new state is image − unit · Σ mix[k] · changes[k].
+    That sum then replaces this `row` of the history.
     """
-    blend, scale = np.empty(_BLOCK, np.float32), 1 / unit
-    for first in range(0, len(step), _BLOCK):
-        own, some = state[first : first + _BLOCK], step[first : first + _BLOCK]
-        old, new = image[first : first + _BLOCK], changes[slot, first : first + _BLOCK]
+    move = np.empty(_CHUNK, np.float32)
+    for first in range(0, len(state), _CHUNK):
+        own, before, kept = state[first : first + _CHUNK], plain[first:], history[row, first:]
         for k in range(len(own)):
-            now = own[k] + length * some[k]
-            new[k], old[k], blend[k] = (now - old[k]) * scale, now, 0
-        for row in range(len(mix)):
-            other, amount = changes[row, first : first + _BLOCK], mix[row]
-            for k in range(len(other)):
-                blend[k] += amount * other[k]
+            move[k] = 0
+        for i in range(len(mix)):
+            other, amount = history[i, first:], np.float32(mix[i])
+            for k in range(len(own) if amount != 0 else 0):
+                move[k] += amount * other[k]
         for k in range(len(own)):
-            own[k] = old[k] - unit * blend[k]
+            before[k], kept[k] = own[k], move[k]
+            own[k] += unit * move[k]

@@ -55,6 +55,11 @@ def allocate(pool: Floats, used: int, shape: tuple[int, ...]) -> tuple[LaneArray
     raise TypeError(_COMPILED_ONLY)
 
 
+def prefetch(array: Floats, index: int) -> None:
+    """Ask for the memory around this place in a contiguous array. Any index is harmless."""
+    raise TypeError(_COMPILED_ONLY)
+
+
 def doubles(array: LaneArray) -> Any:
     """A contiguous array of lanes as one of doubles, with the lane as its last index."""
     raise TypeError(_COMPILED_ONLY)

@@ -12,6 +12,7 @@ from __future__ import annotations
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dphi_mpi.problem.arrays import Floats, Ints, Sparse
 
@@ -24,6 +25,7 @@ class Array(NamedTuple):
 
 
 Floats2D: TypeAlias = Annotated[Floats, Array(np.dtype(np.float64), 2)]
+Singles2D: TypeAlias = Annotated[NDArray[np.float32], Array(np.dtype(np.float32), 2)]
 Ints2D: TypeAlias = Annotated[Ints, Array(np.dtype(np.int64), 2)]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dphi_mpi.kernels.batch import Shape, allocate_stages, measure, pack, pack_output, unpack
 from dphi_mpi.kernels.compiler import inner, kernel
-from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lane_of, lanes
+from dphi_mpi.kernels.lanes import WIDTH, LaneArray, allocate, doubles, lane_of, lanes, prefetch
 from dphi_mpi.kernels.layout import Columns, Csr, Floats2D, Ints2D
 from dphi_mpi.kernels.riccati import (
     Scratch,
@@ -86,6 +86,33 @@ def _load(plan: Plan, index: int, values: Floats, sign: float, out: LaneArray) -
                 target[p, i, lane] = sign * source[p]
 
 
+@inner
+def _fetch(
+    plan: Plan, index: int, factor: LaneArray, last: int, one: Floats, other: Floats
+) -> None:
+    """Ask for a batch's factor, which ends at `last` in `kept`, and its rows of two arrays.
+
+    The sweeps run backwards and wait for each result, so they would fetch it several times slower.
+    """
+    for column in plan.members[index]:
+        taps = one.shape[1]
+        for place in range(plan.row_start[column] * taps, plan.row_start[column + 1] * taps, WIDTH):
+            prefetch(one, place)
+            prefetch(other, place)
+    for place in range(last - WIDTH * factor.size, last, WIDTH):
+        prefetch(plan.kept, place)
+
+
+@inner
+def _sweep(batch: _Batch, impulse: float) -> None:
+    """Replace the negated linear term in `batch.outputs` by the minimiser's outputs."""
+    stages, outputs, z = batch.stages, batch.outputs, batch.z[0]
+    sweep_back(
+        stages, batch.factor, outputs, 0, outputs.shape[1], z[:0], batch.reduced, batch.scratch
+    )
+    sweep_forward(stages, batch.factor, batch.reduced, impulse, z, outputs)
+
+
 @kernel
 def plan_batches(columns: Columns, plan: Plan) -> tuple[int, int]:
     """Fill in the plan's shapes. Returns the sizes that its two pools need."""
@@ -143,22 +170,52 @@ def project_batches(
     """
     places = np.empty(WIDTH, np.int64)
     for index, members in enumerate(plan.members):
-        batch, _, _ = _open(plan, index)
-        stages, on_outputs, z = batch.stages, batch.outputs, batch.z[0]
-        _load(plan, index, linear_term, -1.0, on_outputs)
-        rows = on_outputs.shape[1]
-        sweep_back(stages, batch.factor, on_outputs, 0, rows, z[:0], batch.reduced, batch.scratch)
-        sweep_forward(stages, batch.factor, batch.reduced, impulse, z, on_outputs)
-        skip = batch.shape.first_tap
+        batch, last, _ = _open(plan, index)
+        _fetch(plan, index, batch.factor, last, linear_term, outputs)
+        _load(plan, index, linear_term, -1.0, batch.outputs)
+        _sweep(batch, impulse)
+        stages, z, found, skip = (
+            batch.stages,
+            batch.z[0],
+            doubles(batch.outputs),
+            batch.shape.first_tap,
+        )
         for lane, column in enumerate(members):
             first, places[lane] = plan.row_start[column], columns.start[column]
             for i in range(plan.row_start[column + 1] - first):
-                outputs[first + i, 0] = 0.0
-                for p in range(len(on_outputs)):
-                    outputs[first + i, skip + p] = lane_of(on_outputs[p, i], lane)
+                outputs[first + i, 0], target = 0.0, outputs[first + i, skip:]
+                for p in range(len(target)):
+                    target[p] = found[p, i, lane]
         if len(cost):
             costs = gradient(stages, lanes(1.0), z, batch.z[1])
             for lane, column in enumerate(members):
                 cost[column] = lane_of(costs, lane)
         if len(taps):
             unpack(columns, members, stages.kind, batch.basis, z, places, taps)
+
+
+@kernel
+def shift_batches(plan: Plan, weight: Floats2D, point: Floats2D) -> None:
+    """Replace `point` by y − point, where y is the minimiser for the linear term weight · point."""
+    for index, members in enumerate(plan.members):
+        batch, last, _ = _open(plan, index)
+        _fetch(plan, index, batch.factor, last, weight, point)
+        on_outputs, skip = doubles(batch.outputs), batch.shape.first_tap
+        fill(batch.outputs, 0.0)
+        for lane, column in enumerate(members):
+            first = plan.row_start[column]
+            for i in range(plan.row_start[column + 1] - first):
+                factors, values = weight[first + i, skip:], point[first + i, skip:]
+                for p in range(len(values)):
+                    on_outputs[p, i, lane] = -factors[p] * values[p]
+        _sweep(batch, 1.0)
+        for lane, column in enumerate(members):
+            if lane and column == members[lane - 1]:  # a short batch repeats its last member
+                break
+            first = plan.row_start[column]
+            for i in range(plan.row_start[column + 1] - first):
+                values = point[first + i, skip:]
+                for p in range(skip):
+                    point[first + i, p] *= -1
+                for p in range(len(values)):
+                    values[p] = on_outputs[p, i, lane] - values[p]

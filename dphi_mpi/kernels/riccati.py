@@ -148,19 +148,43 @@ def sweep_back(
         costate[i] = lanes(0.0)
     for p in range(taps - 1, -1, -1):
         here = stack[kind[p]]
-        for j in range(width):
-            total = on_z[p, j] if len(on_z) else lanes(0.0)
+        for j0 in range(0, width, 3):  # three sums at a time, as in `product`
+            j1, j2 = min(j0 + 1, width - 1), min(j0 + 2, width - 1)
+            s0 = s1 = s2 = lanes(0.0)
+            if len(on_z):
+                s0, s1, s2 = on_z[p, j0], on_z[p, j1], on_z[p, j2]
             for i in range(first, last):
-                total += here[n + i, j] * on_outputs[p, i]
+                row, by = here[n + i], on_outputs[p, i]
+                s0, s1, s2 = s0 + row[j0] * by, s1 + row[j1] * by, s2 + row[j2] * by
             for i in range(n):
-                total += here[i, j] * costate[i]
-            for k in range(min(j, m)):
-                total -= factor[p, k, j] * vector[k]
-            vector[j] = total
+                row, by = here[i], costate[i]
+                s0, s1, s2 = s0 + row[j0] * by, s1 + row[j1] * by, s2 + row[j2] * by
+            for k in range(min(j0, m)):
+                row, by = factor[p, k], vector[k]
+                s0, s1, s2 = s0 - row[j0] * by, s1 - row[j1] * by, s2 - row[j2] * by
+            if j0 < m:
+                s1, s2 = s1 - factor[p, j0, j1] * s0, s2 - factor[p, j0, j2] * s0
+            if j1 < m:
+                s2 -= factor[p, j1, j2] * s1
+            vector[j2], vector[j1], vector[j0] = s2, s1, s0  # so that a repeat is overwritten
         for k in range(m):
             reduced[p, k] = vector[k]
         for i in range(n):
             costate[i] = vector[m + i]
+
+
+@inner
+def _multiply(
+    matrix: LaneArray, first: int, rows: int, vector: LaneArray, out: LaneArray, place: int
+) -> None:
+    """out[place : place + rows] = matrix[first : first + rows] · vector, three rows at a time."""
+    for i0 in range(0, rows, 3):
+        i1, i2 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1)
+        r0, r1, r2 = matrix[first + i0], matrix[first + i1], matrix[first + i2]
+        s0 = s1 = s2 = lanes(0.0)
+        for j in range(matrix.shape[1]):
+            s0, s1, s2 = s0 + r0[j] * vector[j], s1 + r1[j] * vector[j], s2 + r2[j] * vector[j]
+        out[place + i0], out[place + i1], out[place + i2] = s0, s1, s2
 
 
 @inner
@@ -185,14 +209,9 @@ def sweep_forward(
             for j in range(width - 1, k, -1):
                 total -= factor[p, k, j] * z[p, j]
             z[p, k] = total
-        for i in range(n if p == taps - 1 else 0, n + outputs.shape[1]):
-            total = lanes(0.0)
-            for j in range(width):
-                total += here[i, j] * z[p, j]
-            if i < n:
-                z[p + 1, m + i] = total
-            else:
-                outputs[p, i - n] = total
+        if p + 1 < taps:
+            _multiply(here, 0, n, z[p], z[p + 1], m)
+        _multiply(here, n, outputs.shape[1], z[p], outputs[p], 0)
 
 
 @inner

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dphi_mpi.kernels.anderson import extrapolate, record_step
+from dphi_mpi.kernels.anderson import extrapolate, step_products
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.network.reductions import Deferred
 from dphi_mpi.problem.arrays import Floats
@@ -16,77 +18,83 @@ _RIDGE = 1e-6  # above the rounding error of products in single precision
 
 
 class Anderson:
-    """Extrapolates the iteration state ← state + step from its last MEMORY steps.
+    """Extrapolates the iteration state ← state + relaxation · step from its last MEMORY steps.
 
     It does so once in a `block` of rounds, by one reduction; the other steps are plain. As a
     safeguard, if a block ends with more than twice the step that the last one did, it is dropped
     with the extrapolation before it. The history affects only the speed of convergence, so it is
     kept in single precision. All calls are collective.
+
+    `advance` is a whole round. A caller that takes the plain step itself writes step / `unit` to
+    `next_step`, and then calls `record` and `accelerate`.
     """
 
     def __init__(self, comm: Communicator, size: int, block: int = 1) -> None:
         self._comm, self._block = comm, block
-        self._steps = np.zeros((MEMORY, size), np.float32)  # differences of successive steps
-        self._images = np.zeros((MEMORY, size), np.float32)  # and of successive plain iterates
-        self._step, self._image = np.zeros(size, np.float32), np.zeros(size)
+        # The last steps, and after them the last extrapolations' moves; each a ring of rows.
+        self._moves = -(-MEMORY // block)
+        self._history = np.zeros((MEMORY + 1 + self._moves, size), np.float32)
         self._plain = np.zeros(size)  # the iterate that the last extrapolation replaced
-        self._gram, self._overlap = np.zeros((MEMORY, MEMORY)), np.zeros(MEMORY)
         self.reset()
 
     def reset(self, unit: float = 0.0) -> None:
         """Forget the history, as is needed whenever the fixed-point map changes.
 
-        `unit` is about the length of the next step, if that is known. It saves a reduction.
+        `unit` is about the length of the next step, or 0 if that is not known yet.
         """
-        self._count, self._square = -1, np.inf
-        self._unit = unit if 0 < unit < math.inf else 0.0
-        self._products: list[Deferred] = []  # one for each round of the open block
+        self._count, self._square = 0, np.inf
+        self.unit = unit if 0 < unit < math.inf else 0.0
+        self._products: Deferred | None = None
 
-    def advance(self, state: Floats, step: Floats, relaxation: float = 1.0) -> None:
-        """Replace `state` by state + relaxation · step, or by an extrapolation of that."""
-        self.record(step)
-        self.take(state, step, relaxation)
+    def advance(self, state: Floats, step: Floats) -> None:
+        """Replace `state` by state + step, or by an extrapolation of that."""
+        self.store(step)
+        state += step
+        self.accelerate(state)
 
-    def record(self, step: Floats) -> None:
-        """The first half of `advance`. Any reduction before `take` also does the work of its."""
-        self._unit = self._unit or math.sqrt(self._comm.sum(step @ step)) or 1.0
-        slot, held = self._place(self._count)
-        local = record_step(step, self._unit, self._step, self._steps[: held or 1], slot)
-        self._products.append(self._comm.defer(local, "sum"))
+    def store(self, step: Floats) -> None:
+        """Write a step to the history, and `record` it."""
+        self.unit = self.unit or math.sqrt(self._comm.sum(step @ step)) or 1.0
+        with np.errstate(all="ignore"):
+            self.next_step[:] = step / self.unit
+        self.record()
 
-    def take(self, state: Floats, step: Floats, relaxation: float = 1.0) -> None:
-        """The second half of `advance`."""
-        slot, held = self._place(self._count)
-        mix: Floats = np.zeros(0)
-        if len(self._products) == self._block:
-            square = self._close_block()
-            if math.isfinite(self._square) and not square <= 4 * self._square:
-                state[:] = self._plain
-                self.reset(self._unit * math.sqrt(self._square))
-                return
-            if held and 0 < square < math.inf:
-                system, self._square = self._gram[:held, :held], square
-                ridge = np.diag(_RIDGE * system.diagonal() + 1e-12 * square)
-                mix = np.linalg.solve(system + ridge, self._overlap[:held]).astype(float)
+    @property
+    def next_step(self) -> NDArray[np.float32]:
+        """Where the next step belongs."""
+        return self._history[self._count % (MEMORY + 1)]
+
+    def record(self) -> None:
+        """Count that step. Any reduction before `accelerate` also does the work of its own."""
         self._count += 1
-        history = (self._image, self._images, slot, mix.astype(np.float32))
-        extrapolate(state, step, relaxation, self._unit, *history)
-        if len(mix):
-            self._plain[:] = self._image
+        if self._count % self._block == 0:
+            steps = np.arange(max(self._count - MEMORY - 1, 0), self._count) % (MEMORY + 1)
+            self._products = self._comm.defer(step_products(self._history, steps), "sum")
 
-    @staticmethod
-    def _place(count: int) -> tuple[int, int]:
-        """The slot of a round's differences, and how many are held with them."""
-        return max(count, 0) % MEMORY, min(count + 1, MEMORY)
+    def accelerate(self, state: Floats, relaxation: float = 1.0) -> bool:
+        """At the end of a block, move `state` on from its plain step. Returns whether it did."""
+        if self._products is None:
+            return False
+        held = min(self._count - 1, MEMORY)
+        gram = np.zeros((held + 1, held + 1))
+        gram[np.tri(held + 1, dtype=bool)], self._products = self._products.values, None
+        square, shares = gram[-1, -1], np.zeros(held)
+        if math.isfinite(self._square) and not square <= 4 * self._square:
+            state[:] = self._plain
+            self.reset(self.unit * math.sqrt(self._square))
+            return True
+        if held and 0 < square < math.inf:
+            lower, self._square = gram[:-1, :-1], square
+            ridge = np.diag(_RIDGE * lower.diagonal() + 1e-12 * square)
+            shares = np.linalg.solve(lower + np.tril(lower, -1).T + ridge, gram[-1, :-1])
+        # From one plain iterate to the next, the state takes a step and perhaps a move before it.
+        rounds, mix = np.arange(self._count - held, self._count), np.zeros(len(self._history))
+        moved = rounds % self._block == 0
+        mix[rounds % (MEMORY + 1)] = -relaxation * shares
+        mix[self._move_row(rounds[moved])] = -shares[moved]
+        extrapolate(state, self._plain, self._history, mix, self.unit, self._move_row(self._count))
+        return True
 
-    def _close_block(self) -> float:
-        """Enter the block's products, and return the square of its last step."""
-        for count, products in enumerate(self._products, self._count + 1 - self._block):
-            *gram, overlap, square = products.values
-            slot, held = self._place(count)
-            if held:
-                self._gram[slot, :held] = self._gram[:held, slot] = gram
-                self._overlap[:held] += gram
-                self._overlap[slot] = overlap
-        self._products.clear()
-        return float(square)
+    def _move_row(self, rounds: Any) -> Any:
+        """The history's row of the move that came just before each of these rounds."""
+        return MEMORY + 1 + rounds // self._block % self._moves

@@ -23,7 +23,8 @@ class Product:
     signals.
 
     An entry is a sum over columns of Φ, which may lie on several ranks. `copies` lists this rank's
-    summands, and `halo` carries them to the entry's owner.
+    summands, and `halo` carries them to the entry's owner. `remote` lists the slots that have none
+    of their summands on this rank.
     """
 
     def __init__(
@@ -51,7 +52,10 @@ class Product:
         (self.major_space, major), (minor_space, minor) = sides if by_row else sides[::-1]
         keys = self.major_space.ids[major] * minor_space.size + minor_space.ids[minor]
         self.halo = halo = Halo(columns.comm, keys, self.major_space.owner[major])
-        self.copies = Copies(output, halo.index, right.data[terms])
+        first_copy = np.full(halo.size, len(output))
+        np.minimum.at(first_copy, halo.index, every := np.arange(len(output)))
+        self.copies = Copies(output, halo.index, right.data[terms], first_copy[halo.index] == every)
+        self.remote: Ints = np.flatnonzero(first_copy == len(output))
         major_id, minor_id = np.divmod(halo.keys[: halo.owned], max(minor_space.size, 1))
         self.major: Ints = np.searchsorted(self.major_space.ids, major_id)
         self.minor: Ints = np.searchsorted(minor_space.ids, minor_id)
@@ -83,4 +87,5 @@ class Product:
 
     def magnitude(self, y: Floats) -> Floats:
         """Σ over taps of |entry|, for each owned entry. Collective."""
-        return abs(self.entries(y)).sum(axis=1)
+        entries = self.entries(y)
+        return np.abs(entries, out=entries) @ np.ones(entries.shape[1])

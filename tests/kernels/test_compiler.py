@@ -14,6 +14,7 @@ import pytest
 from dphi_mpi.kernels import compiler
 from dphi_mpi.kernels.costates import patch_plant
 from dphi_mpi.kernels.layout import Csr
+from dphi_mpi.kernels.reduction import reduce_patches
 from dphi_mpi.kernels.scaling import channel_norms
 from dphi_mpi.kernels.toolchain import cache, install
 from dphi_mpi.problem.arrays import sparse
@@ -99,11 +100,9 @@ def test_returned_arrays_are_whole_and_no_memory_is_kept():
 
 
 def test_a_failed_allocation_is_a_memory_error():
-    from dphi_mpi.kernels.anderson import record_step
-
-    nothing = np.zeros(0, np.float32)
-    with pytest.raises(MemoryError, match="record_step"):
-        record_step(np.zeros(0), 1.0, nothing, np.zeros((2**55, 0), np.float32), 0)
+    none, matrix, table = np.zeros(0, np.int64), Csr.of(sparse((0, 0))), np.zeros((0, 0), np.int64)
+    with pytest.raises(MemoryError, match="reduce_patches"):
+        reduce_patches(matrix, matrix, 2**55, none, 1, table, none, none)
 
 
 def test_every_module_with_a_kernel_is_in_a_group():

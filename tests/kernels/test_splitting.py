@@ -35,8 +35,7 @@ def test_the_nearest_point_is_found_from_any_last_price(last_price):
     for seed in range(30):
         weight, step_size, point, radius = drawn(seed)
         price, move, copies = np.full(4, last_price), point.copy(), 1.0 + np.arange(9) % 3
-        price_balls(START, weight, step_size, point, radius, price)
-        shrink_balls(START, weight, step_size, price, copies, move)
+        shrink_balls(START, weight, step_size, move, radius, price, copies)
         found = point + copies[:, None] * move
         for group, rows in enumerate(map(slice, START[:-1], START[1:])):
             paid, expected = nearest(weight[rows], step_size[rows], point[rows], radius)

@@ -36,7 +36,9 @@ def optimised(module: str) -> Any:
         if not (value.is_declaration or value.name in entries):
             value.linkage = "internal"
     whole.verify()
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_unrolling = False  # the kernels' loops are short, so it would slow them down
+    passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(whole, passes)
     _require_resolvable(whole)
     return whole

@@ -234,3 +234,16 @@ def _doubles(array: Any) -> Any:
         return _view(context, builder, kind, given.data, [*extents, width])
 
     return kind(array), lower
+
+
+@_implements(lanes.prefetch)
+def _prefetch(array: Any, index: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.gep(context.make_array(array)(context, builder, values[0]).data, values[1:])
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        to_read_data = _INDEX(0), _INDEX(2), _INDEX(1)  # into the second-level cache
+        builder.call(function, [builder.bitcast(place, cgutils.voidptr_t), *to_read_data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), lower

@@ -52,13 +52,14 @@ def resolvent(scaled_norm: ScaledNorm, size: float, source: Floats) -> Floats | 
         for _ in range(sweeps):
             last = source + size * scaled_norm.image(halo.spread(values)) - mine
             mine += last
-        accelerator.record(step := mine - state)
+        accelerator.store(step := mine - state)
         local = [abs(part).max(initial=0.0) for part in (last, mine, np.minimum(mine, 0))]
         error, peak, negative = comm.reduce(local, "max")
         scaled_norm.observer.pulse("worst gain", rounds, None)
         if error <= 1e-13 * peak or not math.isfinite(peak):
             return halo.spread(values).clip(0) if negative <= 1e-9 * peak < math.inf else None
-        accelerator.take(state, step)
+        state += step
+        accelerator.accelerate(state)
     return None
 
 

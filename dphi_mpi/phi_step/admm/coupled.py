@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -101,20 +102,12 @@ class RowColumnAdmm:
             self._free = self.subproblems.with_least_cost(
                 self._free, self.subproblems.nominal_bound
             )
-        if self._free is not None and self.layout.norm(self._free.magnitude, scaling) <= bound:
+        nominal = self.layout.norm(self._free_magnitude(), scaling)
+        if self._free is not None and nominal <= bound:
             return self._free
         self.bound.imposed = not math.isinf(bound)
-        if math.isinf(bound):
-            # A bound that no iterate comes near, so that the term stays but is never active.
-            loose = self.layout.norm(self.bound.product.magnitude(self._nominal()), scaling)
-            if self.rows is not None:
-                # Columns alone do not respond to the noise, so their G may be far too small.
-                factors = self.columns.stacked.reads, self.columns.stacked.enters
-                peaks = self.comm.reduce([abs(m.data).max(initial=0) for m in factors], "max")
-                loose = max(loose, float(peaks.prod()), 1.0)
-            self.bound.weight = self.layout.weights(scaling) / (1e8 * loose or 1.0)
-        else:
-            self.bound.weight = self.layout.weights(scaling) / bound
+        stated = bound if self.bound.imposed else self._never_active(nominal)
+        self.bound.set_bound(self.layout.weights(scaling), stated, nominal)
         if isinstance(self.cost_term, Level):
             factor: float = ADMM_MAX_COST_FACTOR
         else:
@@ -134,7 +127,7 @@ class RowColumnAdmm:
             self._usual = max(self._usual, iteration.rounds)
         response, balls = self.measure(taps), self.bound
         if self.subproblems.bounds_cost and self.cost_term is None:
-            least = least_cost(iteration.splitting, self._sides, self.scale)
+            least = iteration.least or least_cost(iteration.splitting, self._sides, self.scale)
             least = self.columns.true_bound(least, response, self.scale / 2)
             response = replace(response, least_cost=least)
         if math.isinf(bound):
@@ -149,6 +142,23 @@ class RowColumnAdmm:
         else:
             cost = self.cost_term.cost(y)
         return Response(Taps(columns.start, taps), cost, self.bound.product.magnitude(y))
+
+    def _free_magnitude(self) -> Floats:
+        """M with no bound; until that is known, M of the columns without limits. Collective."""
+        return self._free.magnitude if self._free else self._columns_magnitude
+
+    @cached_property
+    def _columns_magnitude(self) -> Floats:
+        return self.bound.product.magnitude(self._nominal())
+
+    def _never_active(self, nominal: float) -> float:
+        """A bound that no iterate comes near, so that its term can stay. Collective."""
+        if self.rows is not None:
+            # Columns alone do not respond to the noise, so their G may be far too small.
+            factors = self.columns.stacked.reads, self.columns.stacked.enters
+            peaks = self.comm.reduce([abs(m.data).max(initial=0) for m in factors], "max")
+            nominal = max(nominal, float(peaks.prod()), 1.0)
+        return 1e8 * nominal or 1.0
 
     def _nominal(self) -> Floats:
         """The outputs of the columns without limits."""
@@ -169,9 +179,9 @@ class RowColumnAdmm:
             level.radius, level.column_cost = level.cost(splitting.y) or 1.0, h2 / count
             level.rate = _LEVEL_RATE * h2 / level.radius
             level.price[:] = level.rate / (self.comm.sum(len(level.price)) or 1)
-        if self.rows is not None:
-            self.rows.forget()
-        return Iteration(splitting, self.bound, Refuter(self.subproblems), self.scale)
+        bounded = level is None and not self.backend.extended
+        dual_bound = partial(least_cost, sides=self._sides, scale=self.scale) if bounded else None
+        return Iteration(splitting, self.bound, Refuter(self.subproblems), self.scale, dual_bound)
 
     def _refusal(self, splitting: Splitting, proved: bool) -> Refusal:
         """Name the node where the two sides disagree most."""

@@ -3,6 +3,7 @@
 Let y be the columns' outputs, and z the row side's copy of them. Suppose that ⟨λ, y⟩ is the same
 for all achievable columns, and exceeds the *support* of the row side's set, the largest ⟨λ, z⟩ on
 it. Then y = z is impossible. If the problem is infeasible, the multipliers approach such a λ.
+Close to the least feasible bound they do so very slowly, but their change per round is one sooner.
 Conjugate gradients remove most of what still makes ⟨λ, y⟩ vary, and the inequality must hold with a
 margin for the remainder.
 """
@@ -40,12 +41,16 @@ class Refuter:
         self._subproblems, self.multiplier = subproblems, np.zeros((0, 0))
 
     def refutes(self, splitting: Splitting, scale: Floats, rounds: int) -> bool:
-        """Whether a proof is found in so many rounds. Collective.
+        """Whether a proof is found, in so many rounds from each of two starts. Collective.
 
         `scale` is what the splitting is factorised with; that factorisation is restored on failure.
         """
+        starts = splitting.drift, splitting.multiplier
+        return any(self._proves(splitting, start(), scale, rounds) for start in starts)
+
+    def _proves(self, splitting: Splitting, multiplier: Floats, scale: Floats, rounds: int) -> bool:
         comm = splitting.columns.comm
-        multiplier, support = _admissible(splitting, splitting.multiplier())
+        multiplier, support = _admissible(splitting, multiplier)
         if not comm.sum(float(np.vdot(multiplier, splitting.copies(splitting.y))) - support) > 0:
             return False
         projector = splitting.projector

@@ -7,18 +7,21 @@ y is the column side's value, z the row side's, and γ the penalty on their diff
 from __future__ import annotations
 
 import copy
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dphi_mpi.kernels.splitting import price_balls, shrink_balls
+from dphi_mpi.kernels.splitting import ball_penalty, price_balls, shrink_balls
 from dphi_mpi.phi_step.backends.kernel import KernelProjector
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.product import Product
 from dphi_mpi.problem.arrays import Floats, Ints, identity, totals
 from dphi_mpi.problem.tolerances import BOUND_SLACK, ROW_ACHIEVABILITY
 
-_ROW_STIFFNESS = 3.0  # γ along rows, relative to the cost's own metric
+# The factors in γ in this file are those that gave the fewest rounds on rings and grids.
+_ROW_STIFFNESS = 1.5  # γ along rows, relative to the cost's own metric
+_ON_MEAN_PRICE = 0.3  # keeps γ from spreading ever wider while some prices diverge
 
 
 class Sides(Protocol):
@@ -45,6 +48,7 @@ class Term:
     """
 
     reach = 1.0  # how much larger than the free columns this term can force a response to be
+    tolerance = math.inf  # y meets the term only if no tap of it is further than this from z
     imposed = True  # if not, it only stands in for a constraint, and no proof may use it
 
     def __init__(self, product: Product) -> None:
@@ -57,8 +61,11 @@ class Term:
         """Take a new γ."""
         self.step_size = self.count[:, None] / penalty
 
-    def wanted_penalty(self, entries: Floats, zero_threshold: float) -> Floats:
-        """The γ that suits these entries. Those below `zero_threshold` may converge to zero."""
+    def wanted_penalty(self, entries: Floats, shift: Floats, zero_threshold: float) -> Floats:
+        """The γ that suits these entries, and their last proximal step `shift`.
+
+        Entries below `zero_threshold` may converge to zero. The result may overwrite `entries`.
+        """
         raise NotImplementedError
 
     def shift(self, point: Floats) -> None:
@@ -67,11 +74,11 @@ class Term:
 
     def read(self, sides: Sides, k: int) -> TermReading:
         """The term's cost and feasibility, where it is term k of `sides`. Collective."""
-        raise NotImplementedError
+        return TermReading()
 
     def for_finish(self) -> Term:
         """A copy with no cost and no multipliers, to seek a feasible point nearby."""
-        raise NotImplementedError
+        return copy.copy(self)
 
     def admissible(self, multiplier: Floats) -> Floats:
         """The nearest multiplier, in the metric 1 / γ, on which `support` is finite."""
@@ -85,11 +92,15 @@ class Term:
 class _Groups(Term):
     """The constraint Σ weight · |z| ≤ radius in each group: a weighted ℓ1 ball."""
 
+    _on_price, _on_cost = 2.5, 0.5  # the factors in γ on a group's price, and on a column's cost
+
     def __init__(self, product: Product, start: Ints) -> None:
         super().__init__(product)
         self.start, self.price = start, np.zeros(len(start) - 1)
         self.group = np.repeat(np.arange(len(self.price)), np.diff(start))
         self.weight, self.radius = np.ones(len(self.count)), 1.0
+        self.mean_price = 0.0  # per column of Φ, over all ranks
+        self.stiffness = 1.0  # a factor on the part of γ that follows the prices
         self.column_cost = 1.0  # the scale of a price
 
     def largest_sum(self, y: Floats) -> float:
@@ -97,21 +108,19 @@ class _Groups(Term):
         sums = totals(self.group, self.weight * self.product.magnitude(y))
         return float(sums.max(initial=0.0))
 
-    def wanted_penalty(self, entries: Floats, zero_threshold: float) -> Floats:
+    def wanted_penalty(self, entries: Floats, shift: Floats, zero_threshold: float) -> Floats:
         """A large γ where a price holds an entry at zero, and a small one where it can move."""
-        weight = self.weight[:, None] / self.radius
-        price = (self.price * self.radius)[self.group, None]
-        return weight**2 * (
-            2.5 * price / (weight * abs(entries) + zero_threshold) + 0.5 * self.column_cost
-        )
+        slope = (self._on_price * self.stiffness * self.radius * self.price)[self.group]
+        weight = self.weight / self.radius
+        floor = max(self._on_cost * self.column_cost, _ON_MEAN_PRICE * self.mean_price)
+        ball_penalty(entries, weight, slope, zero_threshold, floor)
+        return entries
 
     def shift(self, point: Floats) -> None:
         """Project on the balls."""
-        self._price(point)
-        shrink_balls(self.start, self.weight, self.step_size, self.price, self.count, point)
-
-    def _price(self, point: Floats) -> None:
-        price_balls(self.start, self.weight, self.step_size, point, self.radius, self.price)
+        shrink_balls(
+            self.start, self.weight, self.step_size, point, self.radius, self.price, self.count
+        )
 
     def for_finish(self) -> Term:
         near = copy.copy(self)
@@ -121,6 +130,15 @@ class _Groups(Term):
 
 class Balls(_Groups):
     """The bound on G. Its radius is 1, though the iteration aims a little inside."""
+
+    _on_price = 7.0
+
+    def set_bound(self, weights: Floats, bound: float, nominal: float) -> None:
+        """Bound the norm with these weights. `nominal` is that of the cheapest response.
+
+        A column's cost over the square of that norm estimates the cost's curvature along G.
+        """
+        self.weight, self._on_cost = weights / bound, 10 / max(nominal / bound, 1.0) ** 2
 
     def read(self, sides: Sides, k: int) -> TermReading:
         """Whether y meets the bound."""
@@ -162,15 +180,19 @@ class Level(_Groups):
         near._held, near.radius = True, self.radius * (1 + 1e-4)
         return near
 
-    def _price(self, point: Floats) -> None:
+    def shift(self, point: Floats) -> None:
+        """Project on the balls, at the radius that the rate pays for. Collective."""
+        if not self._held:
+            self._find_radius(point)
+        super().shift(point)
+
+    def _find_radius(self, point: Floats) -> None:
         """Find the radius by Newton's method, safeguarded by bisection. Collective."""
         low, high = 1e-6 * self.radius, np.inf
         for _ in range(100):
             local = price_balls(
                 self.start, self.weight, self.step_size, point, self.radius, self.price
             )
-            if self._held:
-                return
             total, stiffness = self.comm.reduce(local, "sum")
             step = (total - self.rate) / stiffness if stiffness else -np.inf
             low, high = (self.radius, high) if step > 0 else (low, self.radius)
@@ -198,7 +220,7 @@ class Squares(Term):
         both = [entries, entries + halo.collect(apart)[: halo.owned]]
         return TermReading(float((both[0] ** 2).sum()), float((both[1] ** 2).sum()))
 
-    def wanted_penalty(self, entries: Floats, zero_threshold: float) -> Floats:
+    def wanted_penalty(self, entries: Floats, shift: Floats, zero_threshold: float) -> Floats:
         """The cost's own curvature."""
         return np.full_like(entries, 2.0)
 
@@ -226,51 +248,34 @@ class RowAchievability(Term):
         self._rows, self._metric = rows, metric[:, None]
         outputs = rows.outputs(identity(len(rows.stacked.rows.ids)))
         self._projector = KernelProjector(rows, outputs, np.arange(rows.count))
-        self._nearest, self._penalty, self._linear_term = np.zeros((3, len(metric), rows.tap_count))
+        self._achievable = np.zeros((len(metric), rows.tap_count))
         spread = abs(rows.stacked.plant).sum(axis=1).max(initial=0.0)
-        self._gain = 1 + self.comm.max(spread)  # from a distance to the set, to a residual
-        self.set_penalty(np.ones_like(self._linear_term))
-        self._projector.project(self._linear_term, self._nearest)
-        self.reach = self.comm.max(abs(self._nearest).max(initial=1.0))
+        self.tolerance = ROW_ACHIEVABILITY / (1 + self.comm.max(spread))  # as a distance
+        self.set_penalty(np.ones_like(self._achievable))
+        self.shift(self._achievable)
+        self.reach = self.comm.max(abs(self._achievable).max(initial=1.0))
 
-    def wanted_penalty(self, entries: Floats, zero_threshold: float) -> Floats:
+    def wanted_penalty(self, entries: Floats, shift: Floats, zero_threshold: float) -> Floats:
         """The cost's metric, raised in rows whose multipliers are large beside their entries."""
-        multiplier = self._penalty * self._nearest - self._linear_term
-        dual = totals(self.product.major, (multiplier**2 / self._metric).sum(axis=1))
-        size = totals(self.product.major, (entries**2 * self._metric).sum(axis=1))
+        metric, major = self._metric[:, 0], self.product.major  # γ is the same at every tap
+        dual = totals(major, np.vecdot(shift, shift) * self._penalty[:, 0] ** 2 / metric)
+        size = totals(major, np.vecdot(entries, entries) * metric)
         all_dual, all_size, rows = self.comm.reduce(
             [dual.sum(), size.sum(), self._rows.count], "sum"
         )
         ratio = np.sqrt((dual + 0.1 * all_dual / rows) / (size + 0.1 * all_size / rows))
         stiffness = _ROW_STIFFNESS * ratio.clip(1)[self.product.major, None]
-        return np.broadcast_to(stiffness * self._metric, entries.shape)
-
-    def forget(self) -> None:
-        """Reset the multipliers."""
-        self._nearest[:] = self._linear_term[:] = 0
+        entries[:] = stiffness * self._metric
+        return entries
 
     def set_penalty(self, penalty: Floats) -> None:
         """Take a new γ, and factorise the projection in its metric."""
-        self._penalty = np.array(penalty)
+        self._penalty = penalty
         self._projector.factorise(np.zeros(self._rows.count), self._penalty)
 
     def shift(self, point: Floats) -> None:
         """Project on the achievable rows."""
-        np.multiply(self._penalty, point, out=self._linear_term)
-        self._projector.project(self._linear_term, self._nearest)
-        np.subtract(self._nearest, point, out=point)
-
-    def read(self, sides: Sides, k: int) -> TermReading:
-        """Whether y is so near z that its residual along rows is within tolerance."""
-        return TermReading(
-            feasible=self._gain * abs(sides.distance(k)).max(initial=0) <= ROW_ACHIEVABILITY
-        )
-
-    def for_finish(self) -> Term:
-        """A copy with no multipliers."""
-        near = copy.copy(self)
-        near._nearest, near._linear_term = np.zeros((2, *self._linear_term.shape))
-        return near
+        self._projector.shift(self._penalty, point)
 
     def admissible(self, multiplier: Floats) -> Floats:
         """The part of the multiplier that is normal to the affine set of achievable rows."""
@@ -280,4 +285,4 @@ class RowAchievability(Term):
 
     def support(self, multiplier: Floats) -> float:
         """⟨multiplier, z⟩ at any achievable z, as an admissible multiplier makes it constant."""
-        return float(np.vdot(multiplier, self._nearest))
+        return float(np.vdot(multiplier, self._achievable))

@@ -5,7 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from dphi_mpi.kernels.bounded import ColumnSolutions, solve_batches
-from dphi_mpi.kernels.projector import Plan, factorise_batches, plan_batches, project_batches
+from dphi_mpi.kernels.projector import (
+    Plan,
+    factorise_batches,
+    plan_batches,
+    project_batches,
+    shift_batches,
+)
 from dphi_mpi.phi_step.backends.base import ColumnBatch
 from dphi_mpi.phi_step.columns import LocalColumns
 from dphi_mpi.phi_step.entries import Outputs
@@ -73,3 +79,7 @@ class KernelProjector:
         """As `project`, but over the differences between achievable columns."""
         cost = np.zeros(0) if cost is None else cost
         project_batches(self._data, self._plan, linear_term, 0.0, outputs, cost, linear_term[:0])
+
+    def shift(self, weight: Floats, point: Floats) -> None:
+        """Replace `point` by the move to the nearest outputs, in the factorised `weight`."""
+        shift_batches(self._plan, weight, point)
