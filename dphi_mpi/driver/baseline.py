@@ -24,20 +24,22 @@ _NOTHING = 1e-9  # a share of the cost that is rounding error
 class Baseline:
     """The centralised controller of a problem. Collective.
 
-    One rank does the arithmetic, so that rounding cannot make the ranks disagree.
+    One rank does the arithmetic, so that rounding cannot make the ranks disagree. There is no
+    `source` where a plant is too large to be read whole.
 
     Attributes:
         cost: its H2 cost. None if the plant is large, if the problem's cost is in another norm,
             which this controller does not minimise, or if there is no such controller.
     """
 
-    def __init__(self, source: Source, comm: Communicator) -> None:
+    def __init__(self, source: Source | None, comm: Communicator) -> None:
         self._comm = comm
         self._loop: CentralLoop | None = None
         self.cost: float | None = None
-        settings = source.settings
-        most = _MOST_IF_APPROXIMATE if settings.approximate else MOST_SIGNALS
-        self._problem = small_problem(source, most) if settings.performance.norm == "h2" else None
+        self._problem: Problem | None = None
+        if source is not None and source.settings.performance.norm == "h2":
+            most = _MOST_IF_APPROXIMATE if source.settings.approximate else MOST_SIGNALS
+            self._problem = small_problem(source, most)
         if self._problem is not None:
             with comm.phase("set-up"):
                 self._loop = central_loop(self._problem) if comm.rank == 0 else None

@@ -14,6 +14,7 @@ from dphi_mpi.driver.console import Console
 from dphi_mpi.driver.destination import Destination
 from dphi_mpi.driver.observer import RunObserver
 from dphi_mpi.driver.recorder import Recorder
+from dphi_mpi.driver.shares import Share, read_share
 from dphi_mpi.driver.signals import Signals
 from dphi_mpi.driver.specification import BuiltProblem, Specification, build_problem
 from dphi_mpi.network.communicator import Communicator
@@ -66,8 +67,9 @@ def run(
     """
     started = time.perf_counter() if started is None else started
     console = Console(verbose and comm.rank == 0, started)
-    with comm.phase("set-up"), together(comm):
-        problem = build_problem(specification)
+    with comm.phase("set-up"), all_or_none(comm):
+        share = read_share(specification, comm)
+    problem = None if share else _built(specification, comm)
     with ExitStack() as exits, all_or_none(comm), one_thread(comm):
         signals = signals or exits.enter_context(Signals(saves=destination.path is not None))
         exits.callback(console.clear)
@@ -75,15 +77,16 @@ def run(
         folder = held.enter_context(destination.claimed(comm))
         if specification.first_run and comm.rank == 0:
             specification.first_run.announce(console, folder.path if folder else None)
-        baseline, auto = Baseline(problem.source, comm), specification.auto
-        if auto:
+        baseline, auto = Baseline(problem.source if problem else None, comm), specification.auto
+        if problem and auto:
             from dphi_mpi.driver.auto import sized
 
             resumed = folder if destination.resume else None
             problem = sized(problem, baseline.cost, resumed, comm, signals, console)
             specification = problem.specification
         with comm.phase("set-up"):
-            part = distribute(problem.source, comm)
+            share = share or _distributed(problem, comm)
+            part = share.part
             archive = Archive(folder, part, comm) if folder else None
             earlier = archive.earlier_run(auto) if archive and destination.resume else None
         if isinstance(earlier, StoredResult):
@@ -91,8 +94,8 @@ def run(
             console.say(f"{folder.path} is finished already.", "", *verdict(earlier.summary))
             return _stored_run(earlier, part, comm)
         if archive:
-            archive.begin(ring=problem.generated)
-        _announce(problem, part, comm, console)
+            archive.begin(ring=problem is not None and problem.generated)
+        _announce(share, comm, console)
         if destination.resume:
             console.resuming(earlier)
         recorder = Recorder(part, comm, specification.config(), started, console, archive, baseline)
@@ -103,6 +106,7 @@ def run(
                 from dphi_mpi.driver.advice import diagnose
                 from dphi_mpi.driver.auto import with_sizes_in_advice
 
+                problem = problem or _built(specification, comm)
                 with observer.stoppable():
                     outcome = diagnose(outcome, problem, part, comm, observer.pulse, extension)
                 outcome = with_sizes_in_advice(outcome, auto, specification.settings)
@@ -112,12 +116,21 @@ def run(
         return Run(part, outcome, summary, observer.signal)
 
 
-def _announce(
-    problem: BuiltProblem, part: LocalProblem, comm: Communicator, console: Console
-) -> None:
+def _built(specification: Specification, comm: Communicator) -> BuiltProblem:
+    """The whole problem. Collective, so that all ranks raise the same InputError."""
+    with comm.phase("set-up"), together(comm):
+        return build_problem(specification)
+
+
+def _distributed(problem: BuiltProblem | None, comm: Communicator) -> Share:
+    assert problem is not None
+    return Share(distribute(problem.source, comm), problem.size)
+
+
+def _announce(share: Share, comm: Communicator, console: Console) -> None:
     """Print the banner, and a warning if a host lacks memory or cores for its ranks. Collective."""
-    console.banner(part, comm.size)
-    bytes_per_rank = problem.size.shared / comm.size + problem.size.workspace
+    console.banner(share.part, comm.size)
+    bytes_per_rank = share.size.shared / comm.size + share.size.workspace
     if warning := oversubscription_warning(comm, bytes_per_rank):
         console.warn(warning)
 

@@ -24,14 +24,19 @@ def distribute(source: Source, comm: Communicator) -> LocalProblem:
     else:
         owner = comm.broadcast(assign(source, comm.size) if comm.rank == 0 else None)
         assert owner is not None
-        part = LocalProblem.cut(source, _window(source, owner == comm.rank), owner, comm.rank)
-    if comm.size > 1:
-        near = _partners(part.problem, part.owner == comm.rank)
-        comm.connect(np.unique(part.owner[near]))
+        part = LocalProblem.cut(source, window(source, owner == comm.rank), owner, comm.rank)
+    connect(part, comm)
     return part
 
 
-def _window(problem: Problem, nodes: Bools) -> Bools:
+def connect(part: LocalProblem, comm: Communicator) -> None:
+    """Connect `comm` to the ranks that own nodes near this rank's. Collective."""
+    if comm.size > 1:
+        near = _partners(part.problem, part.owner == comm.rank)
+        comm.connect(np.unique(part.owner[near]))
+
+
+def window(problem: Problem, nodes: Bools) -> Bools:
     """The nodes that the owner of these must know.
 
     That is further than the taps reach: achievability has the products [A B] Φ and Φ [A; C].

@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.plants.csv_matrix import parse_csv
+from dphi_mpi.plants.numpy_files import Loaders, npz_in_pieces, npz_loaders, read_npy, require_room
+from dphi_mpi.plants.pieces import InPieces
 from dphi_mpi.plants.text import read_text
 from dphi_mpi.problem.parsing import located, nearest
 from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
 
-Loaders = dict[str, Callable[[], Any]]  # for each array's name, the function that reads it
-
 _TABLES = (".csv", ".tsv", ".txt")
 _SINGLE = (*_TABLES, ".mtx", ".npy", ".npz")  # may hold a folder's arrays
-_INDEX_PARTS = {"indices", "indptr", "row", "col", "coords", "offsets"}
 _FORMATS = ".npz, .mat, .npy, .mtx or .csv"
 
 
@@ -77,6 +73,21 @@ class Archive:
                     array.check_format(full_check=True)
             return array
 
+    def in_pieces(self, name: str | None) -> InPieces | None:
+        """A sparse matrix, unread; or None if that array can only be read whole."""
+        found = self.find(name) if name else self.names[0] if len(self.names) == 1 else None
+        if found is None:
+            return None
+        if self._path.is_dir():
+            return self._loaders[found]().in_pieces(None)
+        if self._path.suffix.lower() == ".npz":
+            return npz_in_pieces(self._path, found)
+        if self._path.suffix.lower() == ".mat":
+            from dphi_mpi.plants.mat_files import mat_in_pieces
+
+            return mat_in_pieces(self._path, found)
+        return None
+
     def _index(self) -> Loaders:
         """A loader for each array, chosen by the path's suffix."""
         path, limits, suffix = self._path, self._limits, self._path.suffix.lower()
@@ -85,13 +96,13 @@ class Archive:
         if path.stat().st_size == 0:
             raise InputError("the file is empty")
         if suffix == ".npz":
-            return _npz(path, limits)
+            return npz_loaders(path, limits)
         if suffix == ".mat":
             from dphi_mpi.plants.mat_files import mat_loaders
 
             return mat_loaders(path, partial(require_room, limits=limits))
         if suffix == ".npy":
-            return {path.stem: lambda: _npy(path.open("rb"), path.stem, limits)}
+            return {path.stem: lambda: read_npy(path.open("rb"), path.stem, limits)}
         if suffix == ".mtx":
             return {path.stem: partial(_matrix_market, path, limits)}
         if suffix in _TABLES:
@@ -103,15 +114,6 @@ class Archive:
 def read_data_text(path: Path, limits: Limits) -> str:
     """The text of a data file, which may be at most `limits.array_gb` in size."""
     return read_text(path, limits.array_gb * 1e9, f"limits.array_gb ({limits.array_gb:g} GB)")
-
-
-def require_room(name: str, size: float, limits: Limits) -> None:
-    """Refuse an array of `size` bytes that is past the limit, before it is unpacked."""
-    if size > limits.array_gb * 1e9:
-        raise InputError(
-            f"{name} would take {size / 1e9:,.3g} GB, past the limit of {limits.array_gb:g}; "
-            "store it as a sparse matrix, or raise limits.array_gb"
-        )
 
 
 @contextmanager
@@ -146,62 +148,6 @@ def _folder(path: Path, limits: Limits) -> Loaders:
             return Archive(choices[0], limits)
 
     return {name: partial(only, choices) for name, choices in files.items()}
-
-
-def _npy(file: IO[bytes], name: str, limits: Limits) -> Any:
-    """The array in an open .npy file, whose header is checked first. It closes the file."""
-    with file:
-        npy = np.lib.format
-        old = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-        if dtype.hasobject:
-            raise InputError(
-                f"{name} is a pickled object, which is never loaded since it could run code; save "
-                f"a dense array, or a sparse one as {name}_data, {name}_indices, {name}_indptr "
-                f"and {name}_shape"
-            )
-        require_room(name, math.prod(shape) * dtype.itemsize, limits)
-        file.seek(0)
-        return npy.read_array(file, allow_pickle=False)
-
-
-def _npz(path: Path, limits: Limits) -> Loaders:
-    """Dense arrays, and sparse ones in parts: as `A_data`, `A_shape`, … or by `save_npz`."""
-    with zipfile.ZipFile(path) as archive:
-        members = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-
-    def dense(name: str) -> Any:
-        with zipfile.ZipFile(path) as archive:
-            return _npy(archive.open(name + ".npy"), name, limits)
-
-    loaders: Loaders = {name: partial(dense, name) for name in members}
-    for prefix in (name.removesuffix("data") for name in members if name.endswith("data")):
-        if prefix[-1:] in ("", "_") and prefix + "shape" in members:
-            keys = ("data", "shape", "format", "_is_array", *_INDEX_PARTS)
-            parts = {key: loaders.pop(prefix + key) for key in keys if prefix + key in loaders}
-            name = prefix[:-1] or path.stem
-            loaders[name] = partial(_assemble, name, parts, limits)
-    return loaders
-
-
-def _assemble(name: str, loaders: Loaders, limits: Limits) -> Any:
-    """A SciPy sparse array from the loaders of its parts, such as data, indices and indptr."""
-    part = {key: load() for key, load in loaders.items()}
-    shape = tuple(int(length) for length in part["shape"])
-    require_room(name, 8 * max(shape), limits)
-    for key in part.keys() & _INDEX_PARTS:
-        if (part[key] != part[key].astype(np.int64)).any():
-            raise InputError(f"{name}_{key} must hold whole numbers")
-    if "coords" in part or {"row", "col"} <= part.keys():
-        where = tuple(part["coords"]) if "coords" in part else (part["row"], part["col"])
-        return sp.coo_array((part["data"], where), shape)
-    if "offsets" in part:
-        return sp.dia_array((part["data"], part["offsets"]), shape)
-    if not {"indices", "indptr"} <= part.keys():
-        raise InputError(f"{name} needs {name}_indices and {name}_indptr, or {name}_row and _col")
-    layout = part["format"].astype(str).item() if "format" in part else "csr"
-    build = {"csr": sp.csr_array, "csc": sp.csc_array, "bsr": sp.bsr_array}[layout]
-    return build((part["data"], part["indices"], part["indptr"]), shape)
 
 
 def _matrix_market(path: Path, limits: Limits) -> Any:

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dphi_mpi.plants.archives import Archive
 from dphi_mpi.plants.continuous import Discretisation, discretised, without_descriptor
-from dphi_mpi.problem.checks import checked_dynamics
+from dphi_mpi.plants.numpy_files import require_room
+from dphi_mpi.plants.pieces import InPieces
+from dphi_mpi.problem.arrays import Ints
+from dphi_mpi.problem.checks import checked_dynamics, node_numbers
 from dphi_mpi.problem.matrices import real_matrix
 from dphi_mpi.problem.model import Dynamics
 from dphi_mpi.problem.naming import NAME_KEYS, named_if_possible, without_names
@@ -71,7 +74,6 @@ def read_plant(
             # A variable of that name may be something else, such as a list of temperatures.
             note = f"The file's Ts is not used as its sample time: {error}."
             sample_time, plant = None, replace(plant, notes=(*plant.notes, note))
-        _check_time_base(sample_time, time_step)
         for kind, key in NAME_KEYS.items():
             try:
                 listed = _strings(read(key))
@@ -80,9 +82,61 @@ def read_plant(
                 continue
             if any(name != "" for name in listed):  # a MATLAB model without names has empty ones
                 plant = named_if_possible(plant, kind, listed)
-        if sample_time and discretise == "euler":
-            return replace(plant, sample_time=sample_time if sample_time > 0 else None)
-        return discretised(plant, time_step, discretise, limits)
+        return with_time_base(plant, sample_time, time_step, discretise, limits)
+
+
+def with_time_base(
+    plant: Dynamics,
+    sample_time: float | None,
+    time_step: float | None,
+    discretise: Discretisation = "euler",
+    limits: Limits | None = None,
+) -> Dynamics:
+    """The plant in discrete time, given its file's Ts and the config's `time_step`."""
+    _check_time_base(sample_time, time_step)
+    if sample_time and discretise == "euler":
+        return replace(plant, sample_time=sample_time if sample_time > 0 else None)
+    return discretised(plant, time_step, discretise, limits)
+
+
+class PlantInPieces(NamedTuple):
+    """A plant's A, B and perhaps C, still in their file, with what else that holds."""
+
+    matrices: dict[str, InPieces]
+    shapes: dict[str, tuple[int, int]]
+    state_node: Ints  # from 0, without gaps
+    labels: Ints
+    sample_time: float | None
+
+
+def in_pieces(
+    path: Path, names: Mapping[str, str | None], measured: bool, limits: Limits
+) -> PlantInPieces | None:
+    """The plant of `read_plant`, if it has no other parts and they can be read in pieces."""
+    archive = Archive(path, limits)
+    stored = {"A": archive.find(names.get("A") or "A")}
+    for key in ("B", "C", "D", "E", "state_node", "Ts", *NAME_KEYS.values()):
+        name = names.get(key) or _companion_name(str(stored["A"]), key, archive.names)
+        if name not in (None, UNUSED) and (key != "D" or measured):
+            stored[key] = name
+    if not {"A", "B"} <= stored.keys() <= {"A", "B", "C", "state_node", "Ts"}:
+        return None
+    matrices = {}
+    for key in stored.keys() & set("ABC"):
+        if (matrix := archive.in_pieces(stored[key])) is None:
+            return None
+        matrices[key] = matrix
+    shapes = {key: matrix.shape for key, matrix in matrices.items()}
+    states = shapes["A"][0]
+    if not states == shapes["A"][1] == shapes["B"][0] == shapes.get("C", shapes["A"])[1]:
+        return None
+    require_room("the plant", 8 * max(map(max, shapes.values())), limits)
+    labels = nodes = np.arange(states)
+    if "state_node" in stored:
+        numbers = node_numbers(archive.read(stored["state_node"]), states)
+        labels, nodes = np.unique(numbers, return_inverse=True)
+    sample_time = _sample_time(archive.read(stored["Ts"]) if "Ts" in stored else None)
+    return PlantInPieces(matrices, shapes, nodes, labels, sample_time)
 
 
 def _strings(given: Any) -> list[Any]:

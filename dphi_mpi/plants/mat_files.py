@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import mmap
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,11 +14,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from dphi_mpi.plants import pieces
+from dphi_mpi.plants.pieces import InPieces
 from dphi_mpi.problem.naming import NAME_KEYS
 from dphi_mpi.problem.status import InputError
 
 if TYPE_CHECKING:
-    from dphi_mpi.plants.archives import Loaders
+    from dphi_mpi.plants.numpy_files import Loaders
 
 SizeCheck = Callable[[str, float], None]  # raises InputError if a named array has too many bytes
 
@@ -178,3 +180,33 @@ def _hdf5_loaders(path: Path, check_size: SizeCheck) -> Loaders:
             else:
                 names.append(name)
     return {name: partial(load, name) for name in names}
+
+
+def mat_in_pieces(path: Path, name: str) -> InPieces | None:
+    """A sparse matrix of a version 7.3 file. Earlier versions compress a variable as one block."""
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return None
+    place = name.replace(".", "/")
+    with h5py.File(path, "r", locking=False) as file:
+        item = file[place]
+        if "MATLAB_sparse" not in item.attrs:
+            return None
+        for key in ("data", "ir", "jc"):
+            own = isinstance(item.get(key, getlink=True), h5py.HardLink)
+            if not own or item[key].external or item[key].is_virtual:
+                return None
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+
+    def slices(key: str) -> Iterator[Any]:
+        with h5py.File(path, "r", locking=False) as file:
+            for first in range(0, len(vector := file[place][key]), pieces.PIECE):
+                yield vector[first : first + pieces.PIECE]
+
+    def starts() -> Any:
+        return np.concatenate(list(slices("jc")))
+
+    return pieces.from_compressed(
+        shape, False, starts, partial(slices, "ir"), partial(slices, "data")
+    )

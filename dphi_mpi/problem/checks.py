@@ -63,11 +63,12 @@ def checked_dynamics(a: Any, b: Any, c: Any = None, state_node: Any = None) -> D
     require_shape(c, "C", (None, states), "one for each state")
     if state_node is None:
         return Dynamics(a, b, c, np.arange(states))
-    labels, nodes = np.unique(_node_numbers(state_node, states), return_inverse=True)
+    labels, nodes = np.unique(node_numbers(state_node, states), return_inverse=True)
     return Dynamics(a, b, c, nodes.astype(np.int64), labels)
 
 
-def _node_numbers(given: Any, states: int) -> Ints:
+def node_numbers(given: Any, states: int) -> Ints:
+    """`state_node` as a checked vector of integers."""
     array = real_array(given, "state_node")
     if array.shape not in {(states,), (states, 1), (1, states)} and (array.shape or states > 1):
         raise InputError(
