@@ -41,11 +41,12 @@ def main(
         int | None, typer.Option(min=10, help="Cut rings to this size, to try a config out.")
     ] = None,
     timeout: Annotated[float, typer.Option(help="The most seconds for one run.")] = 1800,
+    before: Annotated[Path | None, typer.Option(help="A checkout of an earlier release.")] = None,
 ) -> None:
     """Run benchmarks. Exits with 1 if a target is missed or could not be measured."""
     benchmarks = {config.stem: read(config) for config in configs}
     out.mkdir(parents=True, exist_ok=True)
-    runner, verdicts = Runner(out, grids, max_nodes, timeout), set()
+    runner, verdicts = Runner(out, grids, max_nodes, timeout, before), set()
     for name, benchmark in benchmarks.items():
         with threadpool_limits(1):
             findings = benchmark.measure(runner, out / name)

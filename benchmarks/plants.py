@@ -28,10 +28,12 @@ def half_actuated_chain(nodes: int) -> tuple[sp.csr_array, sp.csr_array]:
     return a, sp.eye_array(nodes, format="csr")[:, ::2]
 
 
-def write_chain(nodes: int, parent: Path) -> Path:
-    """`half_actuated_chain` as a plant folder in `parent`."""
-    folder = parent.resolve() / f"chain-{nodes}"
+def write_chain(parent: Path, nodes: int, all_actuated: bool = False) -> Path:
+    """`half_actuated_chain`, or the same with B = I, as a plant folder in `parent`."""
+    a, b = half_actuated_chain(nodes)
+    b = sp.eye_array(nodes, format="csr") if all_actuated else b
+    folder = parent.resolve() / f"chain-{nodes}-{b.shape[1]}"
     folder.mkdir(exist_ok=True)
-    for name, matrix in zip("AB", half_actuated_chain(nodes), strict=True):
+    for name, matrix in {"A": a, "B": b}.items():
         sp.save_npz(folder / f"{name}.npz", matrix)
     return folder

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from matplotlib.figure import Figure
 
 from benchmarks.findings import Findings, Row, Spec
-from benchmarks.process import Measured, NotMeasured, Runner
+from benchmarks.process import Measured, NotMeasured, Runner, Way
 from benchmarks.projection import Projection, project
 
 FIGURES = {
@@ -29,6 +29,7 @@ FIGURES = {
     "d_share_with_exchanges": "D step and all exchanges, as a share of the run",
     "us_per_node_round": "Φ step per node and round (µs)",
     "memory_mb": "peak memory, all ranks (MB)",
+    "rank_memory_mb": "peak memory of the largest rank (MB)",
     "kb_per_node": "peak memory per node (kB)",
     "rounds": "neighbour rounds",
     "reductions": "reductions",
@@ -39,7 +40,9 @@ FIGURES = {
 
 
 class Series(Spec):
-    solver: Literal["dphi", "central"] = "dphi"
+    solver: Literal["dphi", "central", "before"] = "dphi"  # these three are as in `Way`
+    latency: float = 0.0
+    cold: bool = False
     ranks: int = 2
     set: dict[str, Any] = {}  # noqa: RUF012 (msgspec copies empty defaults)
     vary: dict[str, list[Any]] = {}  # noqa: RUF012
@@ -117,8 +120,9 @@ class Runs(Spec, tag="runs", tag_field="kind"):
             if first and not central:  # so that no measured run compiles a kernel
                 ring = {"plant": {"tiled_ring": {"nodes": 10}}, "algorithm.max_iterations": 3}
                 ring["uncertainty.channels"] = "states"
-                runner.run(runner.config(config, ring))
-            tries = [runner.run(config, ranks, central) for _ in range(self.repeats)]
+                runner.run(runner.config(config, ring), way=Way(series.solver))
+            way = Way(series.solver, series.latency, series.cold)
+            tries = [runner.run(config, ranks, way) for _ in range(self.repeats)]
         except NotMeasured as reason:
             return {"status": f"not measured: {reason}"}
         return {"ranks": ranks} | figures_of(min(tries, key=lambda run: run.seconds))
@@ -148,6 +152,7 @@ def figures_of(run: Measured) -> Row:
     if traffic:
         for key in ("rounds", "reductions", "bytes", "peers"):
             row[key] = max(rank[key] for rank in traffic)
+        row["rank_memory_mb"] = max(rank["peak_memory"] for rank in traffic) / 1e6
         row["phi_seconds"] = _with_exchanges(traffic, "phi_step")
         row["d_share"] = phases.get("d_step", 0.0) / run.seconds
         row["d_share_with_exchanges"] = _with_exchanges(traffic, "d_step") / run.seconds
