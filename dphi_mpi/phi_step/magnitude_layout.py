@@ -11,6 +11,8 @@ of v, which is called a *slot*.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from dphi_mpi.kernels.scaling import channel_norms
@@ -38,6 +40,11 @@ class ScalingSlots:
         self.own: Ints = slot[self.channel]  # the slot of each owned channel
         self.other: Ints = slot[read]  # and of each one that is read
         self.labels = part.problem.labels[channels.node[self.channel]]
+
+    @cached_property
+    def slot_count(self) -> int:
+        """The number of slots over all ranks. Collective."""
+        return int(self.comm.sum(self.halo.owned))
 
     def identity(self) -> Floats:
         """The scaling D = I. Like every scaling, it has a value in the copied slots too."""

@@ -112,7 +112,7 @@ SCRIPT = """
 
     plant, found = draw_plant(7, nodes=10), {}
     eye = np.eye(plant.A.shape[0])
-    steps._POLISHING_ROUNDS, rounds._STEPS = 0, 2
+    steps._POLISHING_ROUNDS, rounds.Rounds.price_beta.__defaults__ = 0, (2,)  # a short descent
     for name, settings in {
         "observer": {"feedback": "output", "criterion": "nu"},
         "descent": {"method": "best-margin", "max_iterations": 2},

@@ -27,8 +27,11 @@ METHODS = {
     "bisection": ["algorithm.d_step=bisection"],
     "randomize": ["algorithm.method=randomize", "algorithm.beta_step=0.02"],
     "randomize linf": [LINF, "algorithm.method=randomize"],
+    "randomize l1": [L1, "algorithm.method=randomize"],
     "output": ["feedback=output", "algorithm.method=fixed-scaling", "algorithm.beta_max=3.3"],
     "best-margin nu": ["algorithm.method=best-margin"],
+    "best-margin l1": [L1, "algorithm.method=best-margin"],
+    "best-cost": [LINF, "algorithm.method=best-cost", "algorithm.beta_max=4.2"],
     "robust-performance": [LINF, "algorithm.method=robust-performance", "uncertainty.size=0.2"],
 }
 

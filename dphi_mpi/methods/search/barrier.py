@@ -8,6 +8,7 @@ falling strength holds it off.
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -37,6 +38,7 @@ class _Barrier:
             responses.lower_bound[self._holder] * responses.share / self.layout.weights(scaling)
         )
         self._strength = strength
+        self._tried: list[tuple[Floats, float]] = []  # scalings, with what the barrier adds there
 
     def _terms(self, scaling: Floats, bound: float) -> tuple[Floats, Floats]:
         """Each entry's share of the bound at its least, and the slack that leaves in each
@@ -45,22 +47,24 @@ class _Barrier:
         used = self._least_magnitude * self.layout.weights(scaling) / bound
         return used, 1 - totals(self._holder, used, len(self.layout.own))
 
-    def barrier_cost(self, scaling: Floats, bound: float) -> float:
-        """What the barrier adds to the cost. Collective."""
-        return -self._strength * self.layout.comm.sum(np.log(self._terms(scaling, bound)[1]).sum())
+    def barrier_cost(self, scaling: Floats) -> float:
+        """What the barrier added to the cost at one of the scalings solved since the last call."""
+        added = next(added for tried, added in self._tried if tried is scaling)
+        self._tried.clear()
+        return added
 
     def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
         """The Φ step, with the barrier in its cost and in its prices."""
         used, slack = self._terms(scaling, bound)
-        if self.layout.comm.any(not (slack > 0).all()):
+        mine = np.log(slack).sum() if (slack > 0).all() else -math.inf
+        if not math.isfinite(logs := self.layout.comm.sum(mine)):
             return Refusal(Cause.BOUND, proved=False, nodes=())
+        self._tried.append((scaling, added := -self._strength * logs))
         response = self._step.solve(scaling, bound, trial)
         if isinstance(response, Refusal) or response.price is None:
             return response
         price = response.price + self._strength * used / slack[self._holder]
-        return replace(
-            response, cost=response.cost + self.barrier_cost(scaling, bound), price=price
-        )
+        return replace(response, cost=response.cost + added, price=price)
 
 
 def descend_inside(
@@ -98,7 +102,7 @@ def descend_inside(
         rough = effort._replace(settled=max(effort.settled, share / 30))
         for moved in descend_cost(barrier, at, start, bound, rough, state):
             at = moved.scaling
-            cost = moved.response.cost - barrier.barrier_cost(at, bound)
+            cost = moved.response.cost - barrier.barrier_cost(at)
             if cheaper := cost < best.response.cost:
                 best = replace(moved, response=replace(moved.response, cost=cost, price=None))
             bookmark(best.scaling, share)

@@ -1,25 +1,21 @@
 """Lower the cost at a fixed β by moving the scaling.
 
-The *price* of an entry of M is the slope of the Φ step's cost in the log of that entry's factor
-v[i] / v[k]. So the slope in log v is, for each channel, the prices of the entries that read it less
-those of the entries that it holds.
+Each trial takes two reductions: the Φ step's own, and one for the `Slope` at its response.
 """
 
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dphi_mpi.methods.iterate import Iterate
-from dphi_mpi.methods.search.bfgs import CurvaturePair, inverse_hessian_times
 from dphi_mpi.methods.search.descent_state import FIRST_LENGTH, DescentState
-from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout
+from dphi_mpi.methods.search.slope import Slope
 from dphi_mpi.phi_step.response import PhiStep, Response
-from dphi_mpi.problem.arrays import Floats, totals
+from dphi_mpi.problem.arrays import Floats
 from dphi_mpi.problem.refusal import Refusal
 
 _TRIALS = 14
@@ -33,15 +29,12 @@ class Effort(NamedTuple):
     settled: float  # the relative gain over five steps at which the descent ends
 
 
-def _slope(layout: MagnitudeLayout, price: Floats) -> tuple[Floats, Floats]:
-    """The gradient in log v on the owned slots; and the sum of the prices in each, as a guess at
-    curvature.
-    """
-    halo, own = layout.halo, layout.own[layout.entry_channels()]
-    price = np.where(own == layout.other, 0.0, price)
-    read = halo.collect(totals(layout.other, price, halo.size))[: halo.owned]
-    paid = totals(own, price, halo.owned)
-    return read - paid, read + paid
+class _Step(NamedTuple):
+    """A trial that lowered the cost."""
+
+    share: float  # of the move
+    iterate: Iterate
+    slope: Slope | None  # None where no bound has a price
 
 
 def descend_cost(
@@ -57,91 +50,72 @@ def descend_cost(
     It goes on from `state`, and has that up to date whenever it yields.
     """
     layout, state = phi_step.layout, state or DescentState()
-    comm, halo, pairs, costs = layout.comm, layout.halo, state.pairs, state.costs
+    pairs, costs = state.pairs, state.costs
     if response.price is None or not response.cost > 0:
         return
     if not costs:
         costs.append(response.cost)
-    slope, curvature_guess = _slope(layout, response.price)
-    while state.steps < effort.steps and response.price is not None:
+    slope: Slope | None = Slope(layout, response, pairs)
+    while state.steps < effort.steps and slope is not None:
         if len(costs) == costs.maxlen and costs[0] < (1 + effort.settled) * costs[-1]:
             return
         state.steps, length = state.steps + 1, state.length
-        typical = response.cost / comm.sum(halo.owned)
-        direction = _direction(layout, slope, 1 / (curvature_guess + 0.1 * typical), pairs)
-        direction = direction.clip(-_LONGEST / length, _LONGEST / length)
-        step = _line_search(phi_step, scaling, response, bound, slope, length * direction, effort)
+        move = (length * slope.direction()).clip(-_LONGEST, _LONGEST)
+        step = _line_search(phi_step, scaling, response.cost, bound, slope, move, effort, state)
         if step is None:
             if not pairs:
                 return
-            pairs.clear()  # the curvature may be stale; try the plain slope
+            slope.forget(pairs)  # the curvature may be stale; try the plain slope
             state.length = FIRST_LENGTH
             continue
-        share, scaling, response = step
-        length *= share
+        scaling, response, slope = step.iterate.scaling, step.iterate.response, step.slope
         costs.append(response.cost)
-        if response.price is not None:
-            before, (slope, curvature_guess) = slope, _slope(layout, response.price)
-            move, change = length * direction, slope - before
-            if (curvature := comm.sum(move @ change)) > 0:
-                pairs.append(CurvaturePair(move, change, curvature))
-        state.length = min(1.0, 4 * length)
-        yield Iterate(response, scaling, layout.norm(response.magnitude, scaling))
+        if slope is not None:
+            slope.remember(pairs)
+        state.length = min(1.0, 4 * length * step.share)
+        yield step.iterate
 
 
 def _line_search(
     phi_step: PhiStep,
     scaling: Floats,
-    response: Response,
+    cost: float,
     bound: float,
-    slope: Floats,
+    slope: Slope,
     move: Floats,
     effort: Effort,
-) -> tuple[float, Floats, Response] | None:
+    state: DescentState,
+) -> _Step | None:
     """A share of the move that is cheaper, and if possible one where the slope has eased.
 
     The cost is steep near the scalings at which the Φ step is infeasible. BFGS learns where they
     are only from a step that comes near them, so the search lengthens as well as shortens.
     """
     layout = phi_step.layout
-    comm, halo = layout.comm, layout.halo
-    gain, longest = (
-        -comm.sum(slope @ move),
-        _LONGEST / (comm.max(abs(move).max(initial=0)) or 1),
-    )
+    comm, halo, worthwhile = layout.comm, layout.halo, 0.002 * effort.settled * cost
+    # These two travel with the first trial's reduction.
+    gain = comm.defer(-slope.gradient @ move, "sum")
+    size = comm.defer(abs(move).max(initial=0), "max")
     share, low, high, best = 1.0, 0.0, math.inf, None
     for _ in range(_TRIALS):
-        if not (share - low) * gain > 0.002 * effort.settled * response.cost:
-            break
         moved = scaling.copy()
         moved[: halo.owned] *= np.exp(share * move)
         found = phi_step.solve(halo.spread(moved), bound, trial=True)
-        if isinstance(found, Refusal) or found.cost > response.cost - 1e-4 * share * gain:
+        if not gain.value > worthwhile:
+            break
+        if isinstance(found, Refusal) or found.cost > cost - 1e-4 * share * gain.value:
             high = share
         else:
-            low, best = share, (share, moved, found)
-            if found.price is None or -comm.sum(_slope(layout, found.price)[0] @ move) < 0.9 * gain:
+            came = share * move, slope.gradient
+            there = None if found.price is None else Slope(layout, found, state.pairs, came)
+            iterate = Iterate(found, moved, layout.norm(found.magnitude, moved))
+            low, best = share, _Step(share, iterate, there)
+            if there is None or -there.along_last_move() < 0.9 * share * gain.value:
                 break
-        share = (
-            min(3 * share, longest) if math.isinf(high) else low + (high - low) / (2 if low else 3)
-        )
+        if math.isinf(high):
+            share = min(3 * share, _LONGEST / (size.value or 1))
+        else:
+            share = low + (high - low) / (2 if low else 3)
+        if not (share - low) * gain.value > worthwhile:
+            break
     return best
-
-
-def _direction(
-    layout: MagnitudeLayout,
-    slope: Floats,
-    inverse_curvature: Floats,
-    pairs: deque[CurvaturePair],
-) -> Floats:
-    """The quasi-Newton direction, from a diagonal first guess at the inverse Hessian."""
-    comm = layout.comm
-
-    def first_guess(vector: Floats) -> Floats:
-        guess = inverse_curvature * vector
-        if pairs:
-            _, change, curvature = pairs[-1]
-            guess *= curvature / comm.sum(change @ (inverse_curvature * change))
-        return guess
-
-    return inverse_hessian_times(comm, pairs, -slope, first_guess)

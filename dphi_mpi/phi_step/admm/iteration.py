@@ -17,7 +17,6 @@ from dphi_mpi.phi_step.anderson import Anderson
 from dphi_mpi.problem.arrays import Floats
 
 _CHECK_EVERY = 10
-_BLOCK = 5  # rounds between extrapolations; it divides _CHECK_EVERY
 _RELAXATION, _PROJECTIONS_RELAXATION = 1.6, 1.4
 # The relative errors below which a steady estimate of the optimum is believed, and below which one
 # that is only settling is worth checking by a dual bound.
@@ -73,7 +72,9 @@ class Iteration:
         self.scale, self.rounds, self._dual_bound = scale, 0, dual_bound
         self.least: float | None = None
         self.columns, self.comm = splitting.columns, splitting.columns.comm
-        self._anderson = Anderson(self.comm, splitting.state.size, _BLOCK)
+        # Each term takes two exchanges a round, so this is one reduction in twenty or more.
+        block = _CHECK_EVERY // min(len(splitting.terms), 2)
+        self._anderson = Anderson(self.comm, splitting.state.size, block)
         self._step = self._anderson.next_step  # where the last round's step is kept
 
     def run(
