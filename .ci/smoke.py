@@ -1,6 +1,7 @@
 """A short use of every dependency, in the current folder. `.ci/lowest` runs it."""
 
 import subprocess
+import sys
 from pathlib import Path
 
 import control
@@ -39,3 +40,4 @@ for backend in ("osqp", "cvxpy"):
 system = control.ss(A, np.eye(8), np.eye(8), 0, dt=True)
 assert abs(control.feedback(system, stored.controller().to_control(), sign=1).poles()).max() < 1
 assert not stored.simulate(steps=10).diverged
+assert "numba" not in sys.modules, "the kernels' machine code could not be built"

@@ -11,20 +11,44 @@ import sys
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 from numba.types import unliteral
 
 from dphi_mpi.kernels.compiler import Kernel
+from dphi_mpi.kernels.layout import Floats2D
 from dphi_mpi.kernels.toolchain.entry import RUNTIME, Entry
+from dphi_mpi.kernels.toolchain.loader import bound, linked
 from dphi_mpi.kernels.toolchain.processor import target_machine
 from dphi_mpi.kernels.toolchain.signatures import entry_name, results_of
 from dphi_mpi.kernels.toolchain.translate import dispatcher, numba_type
+from dphi_mpi.problem.arrays import Floats
+
+
+def probe(table: Floats2D, row: int, factor: float, twice: bool) -> tuple[int, Floats, float]:
+    """A kernel with every kind of argument and result, which each object file also holds."""
+    scaled = np.zeros(table.shape[1])
+    for k in range(len(scaled)):
+        scaled[k] = factor * table[row, k] * (1 + twice)
+    return row + 1, scaled, factor / 2
+
+
+def checked_object(module: str) -> bytes:
+    """The module's object file, once its probe has given what Python does.
+
+    If numba has changed how it passes or allocates arrays, this process fails, and no run does.
+    """
+    code, arguments = target_machine().emit_object(optimised(module)), (np.eye(3), 1, 0.25, True)
+    found, expected = bound(linked(code), probe)(*arguments), probe(*arguments)
+    if not all(map(np.array_equal, found, expected)):
+        raise RuntimeError("numba's calling convention has changed")
+    return code
 
 
 def optimised(module: str) -> Any:
     """The LLVM module of the kernels in `kernels.<module>`, with only their entries visible."""
     source = importlib.import_module(f"dphi_mpi.kernels.{module}")
     kernels = [each for each in vars(source).values() if isinstance(each, Kernel)]
-    functions = [each.source for each in kernels if each.__module__ == source.__name__]
+    functions = [each.source for each in kernels if each.__module__ == source.__name__] + [probe]
     machine, whole = target_machine(), llvm.parse_assembly(RUNTIME)
     whole.triple, whole.data_layout = machine.triple, str(machine.target_data)
     for function in functions:
@@ -69,4 +93,4 @@ def _require_resolvable(whole: Any) -> None:
 
 
 if __name__ == "__main__":
-    sys.stdout.buffer.write(target_machine().emit_object(optimised(sys.argv[1])))
+    sys.stdout.buffer.write(checked_object(sys.argv[1]))

@@ -25,8 +25,8 @@ _BUFFER = ir.LiteralStructType([_POINTER] * 2 + [_WORD] * 2 + [_INT] * 2 + [_POI
 _CONTIGUOUS_WITH_FORMAT = 0x3C
 _FORMATS = {"f": b"fd", "i": b"lq", "b": b"?", "V": b"T"}  # the first letters, by a dtype's kind
 
-# numba's run-time support, for one thread. A block starts with its count of references, and its
-# data at the next multiple of 64 bytes.
+# numba's run-time support, for one thread. As in numba's own, a block's first word counts its
+# references, and its fourth points to its data. Those lie at a multiple of 64 bytes.
 RUNTIME = """
 @out_of_memory = global i8 0
 declare i8* @malloc(i64)
@@ -43,13 +43,17 @@ fail:
 done:
   %count = bitcast i8* %block to i64*
   store i64 1, i64* %count
+  %data = call i8* @NRT_MemInfo_data_fast(i8* %block)
+  %words = bitcast i8* %block to i8**
+  %fourth = getelementptr i8*, i8** %words, i64 3
+  store i8* %data, i8** %fourth
   ret i8* %block
 }
 
 define i8* @NRT_MemInfo_data_fast(i8* %block) {
   %address = ptrtoint i8* %block to i64
   %past = and i64 %address, 63
-  %offset = sub i64 64, %past
+  %offset = sub i64 128, %past
   %data = getelementptr i8, i8* %block, i64 %offset
   ret i8* %data
 }

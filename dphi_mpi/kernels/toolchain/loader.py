@@ -24,6 +24,11 @@ def load(function: Callable[..., Any]) -> Callable[..., Any]:
         from dphi_mpi.kernels.toolchain.translate import dispatcher
 
         return dispatcher(function)
+    return bound(engine, function)
+
+
+def bound(engine: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel's entry in a linked object file, as a Python function."""
     entry, kinds = _ENTRY(engine.get_function_address(entry_name(function))), results_of(function)
 
     def call(*arguments: Any) -> Any:
@@ -44,8 +49,11 @@ def _unboxed(value: Any, kind: Kind) -> Any:
 @cache
 def _engine(module: str) -> Any:
     """The loaded object file of a module, or None if there is none."""
-    if (code := machine_code(module)) is None:
-        return None
+    return None if (code := machine_code(module)) is None else linked(code)
+
+
+def linked(code: bytes) -> Any:
+    """An object file, loaded into this process."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
