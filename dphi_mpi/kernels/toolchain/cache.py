@@ -59,7 +59,7 @@ def built(module: str) -> bytes | None:
 
     # numba would optimise each function again in every caller. `build` does it once, at the end.
     settings = {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "NUMBA_BOUNDSCHECK": "0"}
-    path = os.pathsep.join([str(_PACKAGE.parent), *filter(None, sys.path)])
+    path = os.pathsep.join([str(_PACKAGE.parent), *filter(None, [os.environ.get("PYTHONPATH")])])
     with suppress(OSError, subprocess.SubprocessError):
         return subprocess.run(
             [sys.executable, "-P", "-m", f"{__package__}.build", module],
