@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_limits
 
 from dphi_mpi.network.spawn import OPEN_MPI_DEFAULTS, find_launcher
 
@@ -27,6 +28,15 @@ def _start(words, ranks=1, env=None, cwd=None):
         env={**OPEN_MPI_DEFAULTS, **os.environ, "PYTHONPATH": path, **(env or {})},
         cwd=cwd,
     )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Idle BLAS threads spin, and would take the cores from tests that run side by side."""
+    import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
+
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

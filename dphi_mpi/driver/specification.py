@@ -17,10 +17,8 @@ from dphi_mpi.problem.checks import check_settings, checked_problem, parse_setti
 from dphi_mpi.problem.limits import Estimate, check_size
 from dphi_mpi.problem.model import Dynamics, Source
 from dphi_mpi.problem.parsing import located
-from dphi_mpi.problem.settings import ARRAY_KEYS, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, AS_ARRAY, Settings
 from dphi_mpi.problem.status import InputError
-
-_AS_ARRAY = "(given as an array; stored with the plant)"  # in a config, in place of a file's name
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ class Specification:
 
     def config(self) -> dict[str, Any]:
         """The whole config as plain data, with every default. A summary records it."""
-        plant = {"file": _AS_ARRAY} if self.plant is None else msgspec.to_builtins(self.plant)
+        plant = {"file": AS_ARRAY} if self.plant is None else msgspec.to_builtins(self.plant)
         return {"plant": plant, **self._settings_tree()}
 
     def recorded_settings(self) -> Settings:
@@ -66,7 +64,7 @@ class Specification:
     def _settings_tree(self) -> dict[str, Any]:
         tree: dict[str, Any] = msgspec.to_builtins(self.settings)
         for section, key in (ARRAY_KEYS[name] for name in self.arrays):
-            tree[section][key] = {"file": _AS_ARRAY}
+            tree[section][key] = {"file": AS_ARRAY}
         return tree
 
 

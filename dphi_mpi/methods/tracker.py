@@ -11,7 +11,7 @@ from dphi_mpi.methods.targets import Targets
 from dphi_mpi.problem.design import Bookmark, Design, Progress, Step
 from dphi_mpi.problem.settings import Algorithm
 
-_SAME_ROW = 1e-7  # the relative difference at which two rows of the history are one iterate
+_SAME_ROW = 2e-4  # the relative difference between two solves of one Φ step, at most
 
 
 class Tracker:

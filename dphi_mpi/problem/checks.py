@@ -23,7 +23,7 @@ from dphi_mpi.problem.matrices import (
 )
 from dphi_mpi.problem.model import FACTORS, SHAPES, Dynamics, Problem
 from dphi_mpi.problem.parsing import parse
-from dphi_mpi.problem.settings import ARRAY_KEYS, MATRIX_KEYS, MatrixFile, Settings
+from dphi_mpi.problem.settings import ARRAY_KEYS, AS_ARRAY, MATRIX_KEYS, MatrixFile, Settings
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.problem.tracking.outputs import tracked_outputs
 from dphi_mpi.problem.tracking.sums import with_sums
@@ -149,7 +149,7 @@ def _setting(settings: Settings, name: str) -> float | MatrixFile:
 def _title(settings: Settings, name: str) -> str:
     """How a message names a matrix: its key, its file if it has one, and its symbol."""
     source = _setting(settings, name)
-    file = f"{source.file}: " if isinstance(source, MatrixFile) else ""
+    file = f"{source.file}: " if isinstance(source, MatrixFile) and source.file != AS_ARRAY else ""
     return f"{'.'.join(ARRAY_KEYS[name])}: {file}{_SYMBOLS.get(name, name)}"
 
 

@@ -45,6 +45,7 @@ ARRAY_KEYS = MATRIX_KEYS | {
     "tracking": ("tracking", "outputs"),
     "tracking_weight": ("tracking", "weight"),
 }
+AS_ARRAY = "(given as an array; stored with the plant)"  # in a config, in place of a file's name
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

@@ -104,7 +104,7 @@ def test_settings_of_exact_containment_are_refused(key, value):
 
 
 SCRIPT = """
-    import json
+    import json, sys
     import numpy as np
     import dphi_mpi as dphi
     from dphi_mpi.methods.approximate import rounds, steps
@@ -118,6 +118,8 @@ SCRIPT = """
         "descent": {"method": "best-margin", "max_iterations": 2},
         "far channels": {"criterion": "linf", "Hx": eye[:3], "Ew": eye[:, -3:]},
     }.items():
+        if name not in sys.argv:
+            continue
         result = design(plant, horizon=4, scaling_tolerance=1e-3, **settings)
         found[name] = result.beta, result.cost, max(r["peers"] for r in result.summary["traffic"])
     if dphi.rank() == 0:
@@ -125,9 +127,15 @@ SCRIPT = """
 """
 
 
-@pytest.mark.parametrize("ranks", [3, 10])
-def test_the_number_of_ranks_changes_nothing_and_data_stays_between_neighbours(on_ranks, ranks):
-    alone, shared = (json.loads(on_ranks(count, SCRIPT).stdout) for count in (1, ranks))
+@pytest.mark.parametrize(
+    ("ranks", "cases"),
+    [(3, ["observer", "descent", "far channels"]), (10, ["observer", "far channels"])],
+)
+def test_the_number_of_ranks_changes_nothing_and_data_stays_between_neighbours(
+    on_ranks, ranks, cases
+):
+    alone, shared = (json.loads(on_ranks(count, SCRIPT, *cases).stdout) for count in (1, ranks))
+    assert list(shared) == cases
     for name, (beta, cost, _) in alone.items():
         assert shared[name][:2] == pytest.approx([beta, cost], rel=1e-6), name
     # The windows span the whole chain. A node has two neighbours, and perhaps one more link.

@@ -104,7 +104,7 @@ def test_an_open_loop_that_overflows_leaves_the_plots_readable():
     found = both("state", True)[0]
     with np.errstate(over="raise", invalid="raise"):
         samples = module._open_loop(1e60 * sp.eye_array(24), np.ones((24, 2)), 12)
-        traces = module._recorded(samples, found.steps - 1, found.watched, found.input)
+        traces = module._recorded(samples, found.steps - 1, 24, found.watched, found.input)
         found = replace(found, uncontrolled=traces)
         response_plots.over_time(figure := Figure(), found)
     assert "leaves the plot" in answers._time_caption(found)

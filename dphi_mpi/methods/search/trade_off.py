@@ -93,7 +93,7 @@ class TradeOff:
         notes.setdefault("met", [self._nominal.beta, least])
         for found in self.lower_beta():
             if "missed" in notes:  # a resumed run, which needs this search only as a start
-                if self._policy is None:
+                if self._policy is None and found.beta <= (1 + CLOSE) * notes["missed"][0]:
                     break
                 continue
             over = found.response.cost > limit

@@ -87,7 +87,8 @@ class RowColumnAdmm:
         if isinstance(self.cost_term, Squares):
             self.scale *= _REGULARISATION
         self._iteration: Iteration | None = None
-        self._usual = 200  # the most rounds that a step has needed
+        # The most rounds that a step has needed. A resumed run does not know it, so it starts high.
+        self._usual = 500
         self._free: Response | None = None
 
     def solve(self, scaling: Floats, bound: float, trial: bool = False) -> Response | Refusal:
