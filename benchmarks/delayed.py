@@ -38,14 +38,18 @@ class Delayed:
 
 def main() -> None:
     from dphi_mpi.cli import main as command
-    from dphi_mpi.network.communicator import Communicator
+    from dphi_mpi.network import launch
 
-    latency, plain = float(sys.argv.pop(1)), Communicator.__init__
+    latency, plain = float(sys.argv.pop(1)), launch.world
 
-    def delayed(self: Communicator, communicator: Any = None) -> None:
-        plain(self, None if communicator is None else Delayed(communicator, latency))
+    def world() -> Any:
+        """The package's own wrapper of MPI, made again around the delayed communicator."""
+        wrapper = type(plain())
+        from mpi4py import MPI
 
-    Communicator.__init__ = delayed
+        return wrapper(Delayed(MPI.COMM_WORLD, latency))
+
+    launch.world = world
     command.main()
 
 

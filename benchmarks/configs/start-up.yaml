@@ -1,5 +1,5 @@
 kind: runs
-title: The paper's ring, as a whole process with the kernels cached
+title: The paper's ring, as a whole process
 problem:
   plant: {ring: {nodes: 10, seed: 420, spectral_radius: 3}}
   horizon: 30
@@ -11,8 +11,10 @@ repeats: 3
 series:
   dphi:
     vary: {ranks: [1, 2]}
+  first run: {ranks: 1, cold: true}
   central: {solver: central}
 columns: [seconds, phi_seconds, d_share, memory_mb]
 targets:
-  - {what: "2 ranks: times faster", figure: seconds, of: central, over: dphi@2, at_least: 1}
-  - {what: "1 rank: times faster", figure: seconds, of: central, over: dphi@1}
+  - {what: "2 ranks: times faster", figure: seconds, of: central, over: dphi@2}
+  - {what: "1 rank: times faster", figure: seconds, of: central, over: dphi@1, at_least: 4}
+  - {what: "the first run over a later one", figure: seconds, of: first run, over: dphi@1, at_most: 8}

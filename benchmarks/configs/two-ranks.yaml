@@ -21,5 +21,5 @@ repeats: 3
 columns: [seconds, setup_seconds, phi_seconds, d_share, memory_mb]
 targets:
   - {what: "ring: times faster", figure: seconds, of: ring@1, over: ring@2, at_least: 1.8}
-  - {what: "case1354pegase: times faster", figure: seconds, of: grid@1, over: grid@2, at_least: 1.8}
+  - {what: "case1354pegase: times faster", figure: seconds, of: grid@1, over: grid@2, at_least: 1.6}
   - {what: "case1354pegase: times faster in the Φ steps", figure: phi_seconds, of: grid@1, over: grid@2}

@@ -31,7 +31,7 @@ def counted(monkeypatch, owner, name):
     calls, method = [], getattr(owner, name)
 
     def counting(*arguments, **keywords):
-        calls.append(None)
+        calls.append(arguments[1:])
         return method(*arguments, **keywords)
 
     monkeypatch.setattr(owner, name, counting)
@@ -39,7 +39,7 @@ def counted(monkeypatch, owner, name):
 
 
 def whole_and_resumed(work, **keywords):
-    """A run, the same one resumed after most of its `work`, and the work that was left then."""
+    """A run, the same resumed after most of its `work`, the work left then, and its progress."""
     part, keeper = solved(**keywords, max_iterations=1)._part, Keeper(work)
     problem = changed(part.problem, "algorithm", max_iterations=1000)
     part = replace(part, problem=problem)
@@ -51,13 +51,15 @@ def whole_and_resumed(work, **keywords):
     resumed = attempt_distributed(part, Communicator(), resume=progress)
     assert resumed.status == whole.status == "solved"
     assert resumed.history[: len(progress.history) - 1] == progress.history[:-1]
-    return whole, resumed, left
+    return whole, resumed, left, progress
 
 
 @pytest.mark.parametrize("criterion", ["nu", "l1"])
 def test_a_frontier_keeps_its_points(monkeypatch, criterion):
     work = counted(monkeypatch, TradeOff, "cheapest")
-    whole, resumed, left = whole_and_resumed(work, method="frontier", points=4, criterion=criterion)
+    whole, resumed, left, _ = whole_and_resumed(
+        work, method="frontier", points=4, criterion=criterion
+    )
     assert len(work) == left == 1
     assert np.array(resumed.history) == pytest.approx(np.array(whole.history), rel=1e-3)
     assert len(resumed.frontier) == 4
@@ -67,9 +69,15 @@ def test_a_frontier_keeps_its_points(monkeypatch, criterion):
 @pytest.mark.parametrize("keywords", [{}, COUPLED])
 def test_best_cost_within_a_cost_keeps_its_bracket(monkeypatch, keywords):
     work = counted(monkeypatch, TradeOff, "cheapest")
-    whole, resumed, left = whole_and_resumed(work, method="best-cost", cost_slack=0.02, **keywords)
-    assert len(work) <= left + 1
+    whole, resumed, left, kept = whole_and_resumed(
+        work, method="best-cost", cost_slack=0.02, **keywords
+    )
     assert resumed.design.beta == pytest.approx(whole.design.beta, rel=2e-3)
+    if not keywords:  # ADMM starts cold after a resume, so its costs differ in their last digits
+        assert len(work) <= left + 1
+    (missed, _), (met, _) = (kept.bookmark.notes[name] for name in ("missed", "met"))
+    assert work
+    assert all(missed < bound < met for (bound,) in work)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +94,7 @@ def test_best_cost_within_a_cost_keeps_its_bracket(monkeypatch, keywords):
 def test_a_descent_goes_on_from_its_last_controller(monkeypatch, keywords):
     work = counted(monkeypatch, Rounds, "_constrained_round")
     starts = counted(monkeypatch, ApproximateSteps, "nominal")
-    whole, resumed, _ = whole_and_resumed(work, **APPROXIMATE, **keywords)
+    whole, resumed, *_ = whole_and_resumed(work, **APPROXIMATE, **keywords)
     assert len(starts) == 2  # the resumed run is the third
     figure = "worst_gain" if "size" in keywords else "beta"
     # These are local searches, so the resumed one may happen to get further.
