@@ -20,4 +20,4 @@ targets:
   - {what: "a million nodes: memory per node (kB)", figure: kb_per_node, of: nu@1000000, at_most: 8}
 plots:
   - {name: nodes, x: nodes, series: [nu, central], figures: [seconds, us_per_node_iteration, memory_mb, rounds, bytes, d_share]}
-projection: {series: nu, nodes: 100000000, ranks: 10000, latency: 5.0e-6, bandwidth: 1.0e+9}
+projection: {series: nu, nodes: 100000000, ranks: 10000, latency: 5.0e-5, bandwidth: 1.0e+9}

@@ -5,5 +5,6 @@ into a small state-space model, and `riccati` solves linear-quadratic problems o
 `bounded` (with `interior` and `condense`) and `projector` build the two column solvers on that.
 `costates` and `duality` judge a model's answers on the plant's own data.
 `lanes` and `batch` let them solve eight columns at once. `splitting` and `anderson` serve ADMM, and
-`scaling` serves the D step. `signal_flow` serves the verifier alone.
+`scaling` serves the D step. `truncated` and `windows` serve approximate containment, and
+`signal_flow` the verifier alone. `compiler` marks the kernels, and `toolchain` builds them.
 """

@@ -39,7 +39,7 @@ def checked_object(module: str) -> bytes:
     """
     code, arguments = target_machine().emit_object(optimised(module)), (np.eye(3), 1, 0.25, True)
     found, expected = bound(linked(code), probe)(*arguments), probe(*arguments)
-    if not all(map(np.array_equal, found, expected)):
+    if np.hstack(found).tolist() != [expected[0], *expected[1], expected[2]]:
         raise RuntimeError("numba's calling convention has changed")
     return code
 
