@@ -59,11 +59,12 @@ def built(module: str) -> bytes | None:
 
     # numba would optimise each function again in every caller. `build` does it once, at the end.
     settings = {"NUMBA_OPT": "0", "NUMBA_DISABLE_JIT": "0", "NUMBA_BOUNDSCHECK": "0"}
-    path = os.pathsep.join([str(_PACKAGE.parent), *filter(None, [os.environ.get("PYTHONPATH")])])
+    settings["PYTHONSAFEPATH"] = ""  # so that it imports the package in its working folder
     with suppress(OSError, subprocess.SubprocessError):
         return subprocess.run(
-            [sys.executable, "-P", "-m", f"{__package__}.build", module],
-            env=outside_the_job() | settings | {"PYTHONPATH": path},
+            [sys.executable, "-m", f"{__package__}.build", module],
+            env=outside_the_job() | settings,
+            cwd=_PACKAGE.parent,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             check=True,
