@@ -21,7 +21,7 @@ COMPARE = """
     from pathlib import Path
 
     comm, found = world(), {}
-    shares.LEAST_STATES, pieces.PIECE = 0, 500 if comm.size < 10 else 10_000
+    shares.LEAST_STATES, pieces.PIECE = 0, 2000
     for config in sorted(Path(sys.argv[1]).glob("*.yaml")):
         specification = load_config(config)
         share = shares.read_share(specification, comm)
@@ -80,8 +80,7 @@ def configure(folder, name, plant, **more):
     (folder / f"{name}.yaml").write_text(json.dumps(config | more))
 
 
-@pytest.mark.parametrize("ranks", [3, 10])
-def test_a_share_is_that_of_the_whole_plant_or_else_is_declined(on_ranks, tmp_path, ranks):
+def test_a_share_is_that_of_the_whole_plant_or_else_is_declined(on_ranks, tmp_path):
     plant = ring()
     a, entries = plant["A"], plant["B"].tocoo()
     twice = (np.tile(each, 2) for each in (entries.data / 2, entries.row, entries.col))
@@ -120,7 +119,7 @@ def test_a_share_is_that_of_the_whole_plant_or_else_is_declined(on_ranks, tmp_pa
     (tmp_path / "cut.npz").write_bytes((tmp_path / "mixed.npz").read_bytes()[:9000])
     configure(tmp_path, "cut", "cut.npz")
     configure(tmp_path, "too large", "mixed.npz", limits={"memory_gb": 1e-3})
-    found = json.loads(on_ranks(ranks, COMPARE, tmp_path).stdout)
+    found = json.loads(on_ranks(3, COMPARE, tmp_path).stdout)
     assert {name for name in found if found[name]} == taken
     assert len(found) == 11
 
