@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import dphi_mpi as dphi
 from benchmarks.central import CentralModel, d_step
 from dphi_mpi.plants.rings import ring
 from dphi_mpi.problem.arrays import sparse
@@ -71,3 +72,11 @@ def test_consensus_finds_the_best_scaling_of_a_long_cycle():
     problem = plants.problem(plants.dynamics(np.roll(np.diag(gains), 1, axis=0)))
     _, best = d_step(CentralModel(problem).phi_step().magnitude, "nu")
     assert solved(problem, "nominal").beta == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("criterion", ["nu", "linf"])
+def test_the_best_margin_does_not_depend_on_a_huge_penalty(criterion):
+    settings = {"horizon": 8, "hops": 2, "criterion": criterion, "Hu": 1, "method": "best-margin"}
+    usual, huge = (dphi.synthesize(dphi.Plant.ring(), **settings, Qu=Qu) for Qu in (1, 1e12))
+    assert huge.status == "solved", huge.message
+    assert huge.beta == pytest.approx(usual.beta, rel=1e-3)
