@@ -49,7 +49,7 @@ SECTIONS = {
         *("method", "beta_step", "beta_max", "cost_max", "beta_weight"),
         *("d_step", "seed", "max_iterations", "cost_slack", "points"),
     ),
-    "solver": ("backend", "tolerance", "scaling_tolerance", "max_rounds"),
+    "solver": ("backend", "tolerance", "scaling_tolerance", "max_rounds", "coupled"),
 }
 
 
@@ -99,6 +99,7 @@ def synthesize(
     tolerance: float | None = None,
     scaling_tolerance: float | None = None,
     max_rounds: int | None = None,
+    coupled: Literal["admm", "interior-point"] | None = None,
     limits: Mapping[str, float] | None = None,
     extension: Callable[[Column], Any] | None = None,
     out: PathLike | None = None,

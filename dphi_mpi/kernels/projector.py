@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     spare: Floats  # workspace that the batches share
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
     """Views of one batch's arrays in a plan's memory."""
 
     shape: Shape
@@ -56,7 +56,7 @@ class _Batch(NamedTuple):
 
 
 @inner
-def _open(plan: Plan, index: int) -> tuple[_Batch, int, int]:
+def open_batch(plan: Plan, index: int) -> tuple[Batch, int, int]:
     """A batch's arrays, and where they end in `kept` and in `spare`."""
     row = plan.shape[index]
     shape = Shape(row[0], row[1], row[2], row[3], row[4], row[5])
@@ -68,8 +68,20 @@ def _open(plan: Plan, index: int) -> tuple[_Batch, int, int]:
     z, used = allocate(plan.spare, used, (2, shape.taps, shape.m + shape.n))
     spare, used = allocate(plan.spare, used, basis.shape[1:])
     scale, used = allocate(plan.spare, used, (1,))
-    batch = _Batch(shape, stages, basis, factor, scratch, outputs, reduced, z, spare, scale)
+    batch = Batch(shape, stages, basis, factor, scratch, outputs, reduced, z, spare, scale)
     return batch, kept, used
+
+
+@inner
+def pack_batch(
+    columns: Columns, operator: Csr, row_start: Ints, members: Ints, batch: Batch
+) -> None:
+    """Copy the members' models and outputs into their batch."""
+    pack(columns, members, batch.shape, batch.stages, batch.basis, batch.spare)
+    for lane, column in enumerate(members):
+        first, top = columns.start[column], row_start[column]
+        for row in range(top, row_start[column + 1]):
+            pack_output(operator, row, first, 1.0, batch.basis, lane, row - top, batch.stages)
 
 
 @inner
@@ -104,7 +116,7 @@ def _fetch(
 
 
 @inner
-def _sweep(batch: _Batch, impulse: float) -> None:
+def _sweep(batch: Batch, impulse: float) -> None:
     """Replace the negated linear term in `batch.outputs` by the minimiser's outputs."""
     stages, outputs, z = batch.stages, batch.outputs, batch.z[0]
     sweep_back(
@@ -124,7 +136,7 @@ def plan_batches(columns: Columns, plan: Plan) -> tuple[int, int]:
         for column in members:
             outputs = max(outputs, plan.row_start[column + 1] - plan.row_start[column])
         plan.shape[index, 6], plan.shape[index, 7] = outputs, kept
-        _, kept, used = _open(plan, index)
+        _, kept, used = open_batch(plan, index)
         spare = max(spare, used)
     return kept, spare
 
@@ -138,15 +150,9 @@ def factorise_batches(
     Unless `packed`, the columns' models are first copied into the plan.
     """
     for index, members in enumerate(plan.members):
-        batch, _, _ = _open(plan, index)
+        batch, _, _ = open_batch(plan, index)
         if not packed:
-            pack(columns, members, batch.shape, batch.stages, batch.basis, batch.spare)
-            for lane, column in enumerate(members):
-                first, top = columns.start[column], plan.row_start[column]
-                for row in range(top, plan.row_start[column + 1]):
-                    pack_output(
-                        operator, row, first, 1.0, batch.basis, lane, row - top, batch.stages
-                    )
+            pack_batch(columns, operator, plan.row_start, members, batch)
         _load(plan, index, weight, 1.0, batch.outputs)
         for lane in range(WIDTH):
             doubles(batch.scale)[0, lane] = scale[members[lane]]
@@ -170,7 +176,7 @@ def project_batches(
     """
     places = np.empty(WIDTH, np.int64)
     for index, members in enumerate(plan.members):
-        batch, last, _ = _open(plan, index)
+        batch, last, _ = open_batch(plan, index)
         _fetch(plan, index, batch.factor, last, linear_term, outputs)
         _load(plan, index, linear_term, -1.0, batch.outputs)
         _sweep(batch, impulse)
@@ -198,7 +204,7 @@ def project_batches(
 def shift_batches(plan: Plan, weight: Floats2D, point: Floats2D) -> None:
     """Replace `point` by y − point, where y is the minimiser for the linear term weight · point."""
     for index, members in enumerate(plan.members):
-        batch, last, _ = _open(plan, index)
+        batch, last, _ = open_batch(plan, index)
         _fetch(plan, index, batch.factor, last, weight, point)
         on_outputs, skip = doubles(batch.outputs), batch.shape.first_tap
         fill(batch.outputs, 0.0)

@@ -22,6 +22,10 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.structure import Structure
 from dphi_mpi.problem.transpose import transpose
 
+# ADMM starts each step from the last. With fewer columns than this its arrays stay in the cache,
+# and a run of steps is then as fast as by the interior-point method, with half the exchanges.
+_MANY_COLUMNS = 1000
+
 
 class Steps:
     """Sets up the two steps of the iteration on one rank. Collective.
@@ -55,9 +59,22 @@ class Steps:
             return IndependentColumns(
                 self.columns, self.backend, structure.criterion, with_cost_rows
             )
+        if self._by_interior_point():
+            from dphi_mpi.phi_step.interior_point.step import CoupledInteriorPoint
+
+            return CoupledInteriorPoint(self.columns, self.backend, structure.criterion)
         from dphi_mpi.phi_step.admm.coupled import RowColumnAdmm
 
         return RowColumnAdmm(self.columns, self.backend, structure.criterion)
+
+    def _by_interior_point(self) -> bool:
+        """Whether coupled columns try the interior-point method before ADMM."""
+        solver, entry = self.settings.solver, self.settings.algorithm.entry
+        if not self.structure.tied_by_bound_alone or solver.backend != "kernel":
+            return False
+        if solver.coupled is not None:
+            return solver.coupled == "interior-point"
+        return entry.single_step or self.stacked.columns.size >= _MANY_COLUMNS
 
     def worst_gain(self, iterate: Iterate) -> float | None:
         """An iterate's gain under any Δ within `uncertainty.size`; None if there is no bound."""

@@ -24,13 +24,17 @@ def in_batches(listed: Ints) -> Ints:
 
 
 def run_batches(
-    run: Callable[[Ints, Floats], tuple[int, int]], batches: Ints, pool: Floats, chunker: Chunker
+    run: Callable[[Ints, Floats], tuple[int, int]],
+    batches: Ints,
+    pool: Floats,
+    chunker: Chunker | None,
 ) -> Floats:
-    """Run a kernel on all batches, and return the pool, which may have grown. Collective.
+    """Run a kernel on all batches, and return the pool, which may have grown.
 
-    `run(batches, pool)` returns how many are done, and the size of pool that the next needs.
+    `run(batches, pool)` returns how many are done, and the size of pool that the next needs. With a
+    `chunker` the call is collective.
     """
-    for chunk in chunker.chunks("Φ step", len(batches)):
+    for chunk in chunker.chunks("Φ step", len(batches)) if chunker else [slice(None)]:
         left = batches[chunk]
         while len(left):
             done, needed = run(left, pool)

@@ -56,7 +56,8 @@ class Product:
         np.minimum.at(first_copy, halo.index, every := np.arange(len(output)))
         self.copies = Copies(output, halo.index, right.data[terms], first_copy[halo.index] == every)
         self.remote: Ints = np.flatnonzero(first_copy == len(output))
-        major_id, minor_id = np.divmod(halo.keys[: halo.owned], max(minor_space.size, 1))
+        self._minor_size = max(minor_space.size, 1)
+        major_id, minor_id = np.divmod(halo.keys[: halo.owned], self._minor_size)
         self.major: Ints = np.searchsorted(self.major_space.ids, major_id)
         self.minor: Ints = np.searchsorted(minor_space.ids, minor_id)
         self._sum = sp.csr_array(
@@ -80,6 +81,13 @@ class Product:
         if not by_major:
             return np.arange(self.halo.owned + 1)
         return offsets(np.unique(self.major, return_counts=True)[1])
+
+    def group_halo(self, by_major: bool) -> Halo:
+        """A halo with a slot for each of the `groups`; its `index` is each copy's. Collective."""
+        keys, space = self.halo.keys[self.copies.slot], self.major_space
+        major_id = keys // self._minor_size
+        owners = space.owner[np.searchsorted(space.ids, major_id)]
+        return Halo(self.columns.comm, major_id if by_major else keys, owners)
 
     def entries(self, y: Floats) -> Floats:
         """The owned entries, (entries, T + 1), from the columns' outputs y. Collective."""

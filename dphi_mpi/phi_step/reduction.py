@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,10 @@ from dphi_mpi.kernels.duality import Costates, Judged, Original, judge_batches
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Columns, Csr, Models
 from dphi_mpi.kernels.reduction import UNREACHABLE, reduce_patches
+from dphi_mpi.phi_step.chunker import Chunker
 from dphi_mpi.phi_step.entries import PatchEntries
 from dphi_mpi.phi_step.patch import Patch
-from dphi_mpi.phi_step.pool import aligned_pool
+from dphi_mpi.phi_step.pool import aligned_pool, run_batches
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, offsets, ranges, sparse
 from dphi_mpi.problem.proof import Multipliers
 
@@ -145,7 +145,7 @@ class Reduction:
         )
         out = self._blank(listed)
         problem = (data, reduced.maps, original, every, out.taps[:0], 1.0)
-        self._run(problem, [_batches(data, every, None)], out, self._no_costates())
+        self._run(problem, _batches(data, every, None), out, self._no_costates(), None)
         return out
 
     def adopt(self, changes: list[tuple[Reduced, Ints, Ints]]) -> None:
@@ -235,23 +235,20 @@ class Reduction:
         batches = which[self.batches(listed[which])]
         linear = out.taps[:0] if linear is None else np.ascontiguousarray(linear)
         problem = (self.data, self.maps, self.original, listed, linear, impulse)
-        chunks = (batches[chunk] for chunk in self.entries.chunker.chunks("Φ step", len(batches)))
-        self._run(problem, chunks, out, duals or self._no_costates())
+        self._run(problem, batches, out, duals or self._no_costates(), self.entries.chunker)
 
     def _run(
         self,
         problem: tuple[Columns, CostateMaps, Original, Ints, Floats, float],
-        chunks: Iterable[Ints],
+        batches: Ints,
         out: Judged,
         duals: Costates,
+        chunker: Chunker | None,
     ) -> None:
-        pool = aligned_pool(0)
-        for left in chunks:
-            while len(left):
-                done, needed = judge_batches(*problem, left, self._slot, pool, out, duals)
-                if needed:
-                    pool = aligned_pool(needed + needed // 4)
-                left = left[done:]
+        def run(left: Ints, pool: Floats) -> tuple[int, int]:
+            return judge_batches(*problem, left, self._slot, pool, out, duals)
+
+        run_batches(run, batches, aligned_pool(0), chunker)
 
 
 def _copied(parts: list[Operations]) -> Operations:

@@ -150,6 +150,8 @@ class Solver(Section, frozen=True):
     """The relative gap in β at which a minimising D step stops."""
     max_rounds: Count = 20_000
     """The most neighbour rounds in one ADMM Φ step or one D step."""
+    coupled: Literal["admm", "interior-point"] | None = None
+    """The solver that coupled columns try first. By default it is the faster one."""
 
 
 class Limits(Section, frozen=True):

@@ -28,6 +28,7 @@ class Structure:
     blocks: bool
     channel_per_column: bool = True  # column j of G comes from column j of Φ alone
     cost_per_column: bool = True  # the disturbances are uncorrelated
+    one_column_per_channel: bool = True  # each column of G comes from a single column of Φ
 
     @classmethod
     def of_settings(cls, settings: Settings) -> Structure:
@@ -41,6 +42,7 @@ class Structure:
             norm=dual(norm) if transposed else norm,
             blocks=settings.uncertainty.blocks is not None,
             channel_per_column=settings.feedback != "output",
+            one_column_per_channel=settings.feedback != "output",
         )
 
     @classmethod
@@ -51,17 +53,25 @@ class Structure:
         variances = [variance, "Qv"] if plain.output_feedback else [variance]
         same_nodes = np.array_equal(problem.node_of["z"], problem.node_of["x"])
         one_to_one = plain.channel_per_column and same_nodes and is_diagonal(matrices[entering])
+        by_channel = matrices["Hx"] if plain.transposed else matrices["Ew"].tocsc()
+        single = plain.one_column_per_channel and bool((np.diff(by_channel.indptr) <= 1).all())
         return replace(
             plain,
+            one_column_per_channel=everywhere(single),
             channel_per_column=everywhere(one_to_one),
             cost_per_column=everywhere(all(is_diagonal(matrices[name]) for name in variances)),
         )
 
     @property
     def independent_columns(self) -> bool:
-        """Whether a Φ step falls apart into one problem per column; otherwise it takes ADMM."""
+        """Whether a Φ step falls apart into one problem per column; or else they are coupled."""
         sums_over_rows = "l1" in (self.criterion, self.norm)
         return self.channel_per_column and self.cost_per_column and not sums_over_rows
+
+    @property
+    def tied_by_bound_alone(self) -> bool:
+        """Whether the columns share nothing but the bound's sums of their magnitudes."""
+        return self.one_column_per_channel and self.cost_per_column and self.norm == "h2"
 
     @property
     def independent_margin(self) -> bool:

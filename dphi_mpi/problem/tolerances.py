@@ -55,7 +55,7 @@ BOUND_BACKOFF = 1e-8
 KERNEL_RESIDUAL = 2e-9
 
 # The cost of a Φ step: its excess over the optimum, in multiples of `solver.tolerance`, which is
-# 1e-6 by default. Each of ADMM's is about half of what is promised at that default.
+# 1e-6 by default. Each of those for coupled columns is about half of what is then promised.
 
 # A controller is called the cheapest if a dual bound shows this: with no bound on β, and under one.
 UNBOUNDED_COST_FACTOR = 1
@@ -64,8 +64,8 @@ BOUNDED_COST_FACTOR = 100
 COLUMN_GAP_FACTOR = 10
 # ADMM on an H2 cost with no bound; 1e-6 is promised.
 ADMM_UNBOUNDED_FACTOR = 0.5
-# ADMM on an H2 cost under a bound; 1e-4 is promised.
-ADMM_BOUNDED_FACTOR = 50
+# Either solver for coupled columns, on an H2 cost under a bound; 1e-4 is promised.
+COUPLED_BOUNDED_FACTOR = 50
 # ADMM on a cost that is a maximum (L1, L∞ or largest entry); MAX_COST_ACCURACY is promised.
 ADMM_MAX_COST_FACTOR = 600
 

@@ -19,6 +19,11 @@ def cases(ranks):
     quick = {
         "nu": (plants.problem(chain, "nu"), "minimize", few),
         "l1": (plants.problem(chain, "l1", horizon=4), "minimize", few),
+        "interior point": (
+            plants.problem(chain, "l1", horizon=4),
+            "fixed-scaling",
+            {"beta_max": 4.00},
+        ),
         "islands": (plants.problem(plants.islands(), "linf"), "randomize", few),
         "margin": (plants.problem(chain, "linf", horizon=4), "best-margin", {}),
         "infeasible": (plants.problem(chain, "linf"), "fixed-scaling", {"beta_max": 0.5}),

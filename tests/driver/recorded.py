@@ -17,6 +17,7 @@ from dphi_mpi.network.launch import world
 from dphi_mpi.phi_step import chunker
 from dphi_mpi.phi_step.admm.coupled import RowColumnAdmm
 from dphi_mpi.phi_step.independent import IndependentColumns
+from dphi_mpi.phi_step.interior_point.step import CoupledInteriorPoint
 from tests.driver.jobs import RING
 
 calls = []
@@ -65,6 +66,7 @@ if __name__ == "__main__":  # pytest imports this file too, and must not start M
     for step, name in (
         (IndependentColumns, "solve"),
         (RowColumnAdmm, "solve"),
+        (CoupledInteriorPoint, "solve"),
         (Policy, "improve"),
     ):
         setattr(step, name, marking(getattr(step, name), "Φ step"))

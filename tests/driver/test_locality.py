@@ -13,6 +13,9 @@ CASES = {
     "nu": ["algorithm.max_iterations=4"],
     "linf": ["uncertainty.criterion=linf", "algorithm.max_iterations=2"],
     "l1": ["uncertainty.criterion=l1", "algorithm.max_iterations=2"],
+    "interior point": [
+        *("uncertainty.criterion=l1", "solver.coupled=interior-point", "algorithm.max_iterations=2")
+    ],
     "output": [*EASY, "feedback=output", "performance.input=1", "algorithm.max_iterations=2"],
 }
 HOPS = 2
@@ -24,6 +27,7 @@ METHODS = {
     "minimize nu": ["algorithm.beta_step=0.005"],
     "minimize linf": [LINF, "algorithm.beta_step=0.02"],
     "minimize l1": [L1],
+    "interior point": [L1, "solver.coupled=interior-point"],
     "bisection": ["algorithm.d_step=bisection"],
     "randomize": ["algorithm.method=randomize", "algorithm.beta_step=0.02"],
     "randomize linf": [LINF, "algorithm.method=randomize"],

@@ -18,7 +18,7 @@ def test_the_solvers_stop_inside_what_the_verifier_demands():
 def test_the_default_tolerance_gives_the_promised_costs():
     tolerance = Solver().tolerance
     assert t.ADMM_UNBOUNDED_FACTOR * tolerance < 1e-6
-    assert max(t.COLUMN_GAP_FACTOR, t.ADMM_BOUNDED_FACTOR) * tolerance < 1e-4
+    assert max(t.COLUMN_GAP_FACTOR, t.COUPLED_BOUNDED_FACTOR) * tolerance < 1e-4
     assert t.ADMM_MAX_COST_FACTOR * tolerance < t.MAX_COST_ACCURACY
     assert t.MAX_COST_GAP + t.MAX_COST_ROOM < t.MAX_COST_ACCURACY
 

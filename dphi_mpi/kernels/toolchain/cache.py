@@ -23,7 +23,7 @@ INSTALLED = _PACKAGE / "kernels" / "machine_code"  # what installing the package
 # The modules with kernels. A run that needs one of a group will mostly need the others.
 GROUPS = (
     ("bounded", "duality", "reduction", "scaling", "costates"),
-    ("projector", "splitting", "anderson"),
+    ("projector", "splitting", "anderson", "shared_sums"),
     ("windows", "truncated", "signal_flow"),
 )
 _LONGEST_WAIT = 600.0  # seconds for another process's build, in case it is suspended

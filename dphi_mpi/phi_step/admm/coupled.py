@@ -25,9 +25,9 @@ from dphi_mpi.phi_step.subproblems import Subproblems
 from dphi_mpi.problem.arrays import Floats, identity, is_diagonal, sparse, totals
 from dphi_mpi.problem.refusal import Cause, Refusal
 from dphi_mpi.problem.tolerances import (
-    ADMM_BOUNDED_FACTOR,
     ADMM_MAX_COST_FACTOR,
     ADMM_UNBOUNDED_FACTOR,
+    COUPLED_BOUNDED_FACTOR,
 )
 from dphi_mpi.problem.transpose import transpose
 
@@ -112,7 +112,7 @@ class RowColumnAdmm:
         if isinstance(self.cost_term, Level):
             factor: float = ADMM_MAX_COST_FACTOR
         else:
-            factor = ADMM_UNBOUNDED_FACTOR if math.isinf(bound) else ADMM_BOUNDED_FACTOR
+            factor = ADMM_UNBOUNDED_FACTOR if math.isinf(bound) else COUPLED_BOUNDED_FACTOR
         accuracy = self.settings.tolerance * factor
         iteration = self._iteration = self._iteration or self._start()
         taps = np.empty((len(self.columns.signal), self.columns.tap_count))

@@ -45,16 +45,20 @@ class KernelBackend:
         return KernelProjector(self._columns, outputs, np.arange(self._columns.count))
 
 
+def new_plan(columns: LocalColumns, outputs: Outputs, members: Ints) -> Plan:
+    """A plan with its memory, for these batches of columns, (batches, WIDTH)."""
+    shape, kind = (np.zeros((len(members), size), np.int64) for size in (8, columns.tap_count))
+    plan = Plan(members, outputs.start, shape, kind, aligned_pool(0), aligned_pool(0))
+    kept, spare = plan_batches(columns.data, plan)
+    return plan._replace(kept=aligned_pool(kept), spare=aligned_pool(spare))
+
+
 class KernelProjector:
     """The `Projector` of `kernels.projector`, on the `listed` columns."""
 
     def __init__(self, columns: LocalColumns, outputs: Outputs, listed: Ints) -> None:
         self._data, self._operator, self._packed = columns.data, outputs.operator, False
-        members = listed[columns.reduction.batches(listed)]
-        shape, kind = (np.zeros((len(members), size), np.int64) for size in (8, columns.tap_count))
-        plan = Plan(members, outputs.start, shape, kind, aligned_pool(0), aligned_pool(0))
-        kept, spare = plan_batches(self._data, plan)
-        self._plan = plan._replace(kept=aligned_pool(kept), spare=aligned_pool(spare))
+        self._plan = new_plan(columns, outputs, listed[columns.reduction.batches(listed)])
 
     def factorise(self, scale: Floats, weight: Floats) -> None:
         """Set the quadratic part: `scale` per column, and `weight` as (output rows, T + 1)."""
