@@ -177,8 +177,8 @@ class RowColumnAdmm:
         h2 = (h2 or 1.0) / (_REGULARISATION if isinstance(level, Squares) else 1)
         self.bound.price[:], self.bound.radius, self.bound.column_cost = 0, 1.0, h2 / count
         if isinstance(level, Level):
-            level.radius, level.column_cost = level.cost(splitting.y) or 1.0, h2 / count
-            level.rate = _LEVEL_RATE * h2 / level.radius
+            level.start_at(level.cost(splitting.y) or 1.0)
+            level.column_cost, level.rate = h2 / count, _LEVEL_RATE * h2 / level.radius
             level.price[:] = level.rate / (self.comm.sum(len(level.price)) or 1)
         bounded = level is None and not self.backend.extended
         dual_bound = partial(least_cost, sides=self._sides, scale=self.scale) if bounded else None

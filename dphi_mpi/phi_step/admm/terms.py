@@ -22,6 +22,9 @@ from dphi_mpi.problem.tolerances import BOUND_SLACK, ROW_ACHIEVABILITY
 # The factors in γ in this file are those that gave the fewest rounds on rings and grids.
 _ROW_STIFFNESS = 1.5  # γ along rows, relative to the cost's own metric
 _ON_MEAN_PRICE = 0.3  # keeps γ from spreading ever wider while some prices diverge
+# A level is agreed once in this many rounds, and in each of the first few, while it moves quickly.
+_LEVEL_EVERY, _LEVEL_FIRST = 5, 20
+_LEVEL_NEAR = 0.5  # Newton's method takes its last step once the prices' sum is off by this share
 
 
 class Sides(Protocol):
@@ -39,6 +42,7 @@ class TermReading(NamedTuple):
     at_columns: float = 0.0
     at_rows: float = 0.0
     feasible: bool = True
+    largest: float = 0.0  # a cost at y that is the maximum over the ranks, and not their sum
 
 
 class Term:
@@ -159,10 +163,18 @@ class Level(_Groups):
     """A cost that is a maximum: rate · (the largest group sum).
 
     Its proximal step is a projection on balls, whose common radius makes the prices sum to `rate`.
+    That takes a reduction, so most rounds use a held radius in its place. The prices add up the
+    errors of those rounds, and the next agreed radius undoes them all. So the right radius is about
+    the mean over such a block of rounds, and that is what the next block holds.
     """
 
     rate = 1.0
-    _held = False
+    _fixed = False
+
+    def start_at(self, radius: float) -> None:
+        """Begin a new iteration from this level."""
+        self.radius = self._held = radius
+        self._rounds = 0
 
     def cost(self, y: Floats) -> float:
         """The largest group sum over all ranks. Collective."""
@@ -170,20 +182,24 @@ class Level(_Groups):
 
     def read(self, sides: Sides, k: int) -> TermReading:
         """The cost at y, and at z, where the largest sum is the radius."""
-        share = self.rate / self.comm.size
-        return TermReading(share * self.cost(sides.y), share * self.radius)
+        at_rows = self.rate * self.radius / self.comm.size
+        return TermReading(at_rows=at_rows, largest=self.rate * self.largest_sum(sides.y))
 
     def for_finish(self) -> Term:
-        """A constraint in place of the cost: the radius is held just above its present value."""
+        """A constraint in place of the cost: the radius is fixed just above its present value."""
         near = super().for_finish()
         assert isinstance(near, Level)
-        near._held, near.radius = True, self.radius * (1 + 1e-4)
+        near._fixed, near.radius = True, self.radius * (1 + 1e-4)
         return near
 
     def shift(self, point: Floats) -> None:
         """Project on the balls, at the radius that the rate pays for. Collective."""
-        if not self._held:
-            self._find_radius(point)
+        if not self._fixed:
+            self.radius, self._rounds = self._held, self._rounds + 1
+            block = _LEVEL_EVERY if self._rounds > _LEVEL_FIRST else 1
+            if self._rounds % block == 0:
+                self._find_radius(point)
+                self._held += (self.radius - self._held) / block
         super().shift(point)
 
     def _find_radius(self, point: Floats) -> None:
@@ -200,6 +216,8 @@ class Level(_Groups):
                 return
             newton = self.radius + step
             self.radius = newton if low < newton < high else (low + high) / 2
+            if self.radius == newton and abs(total - self.rate) < _LEVEL_NEAR * self.rate:
+                return
 
 
 class Squares(Term):
