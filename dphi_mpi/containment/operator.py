@@ -7,7 +7,7 @@ and the horizon. So the methods never read a cost or a β off the taps: they ask
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from dphi_mpi.phi_step.magnitude_layout import MagnitudeLayout, ScalingSlots
 from dphi_mpi.phi_step.response import PhiStep, Response
@@ -16,6 +16,8 @@ from dphi_mpi.problem.arrays import Floats
 
 class MagnitudeOperator(Protocol):
     """The magnitude matrix M as the map v ↦ F(v), which phi_step/magnitude_layout.py defines."""
+
+    needs_proof: ClassVar[bool]  # whether `gains` takes a reduction, and many more exchanges
 
     def gains(self, scaling: Floats) -> Floats:
         """A proved upper bound on F(v), for each owned channel. Collective."""
@@ -44,6 +46,7 @@ class SparseMagnitude:
 
     layout: MagnitudeLayout
     values: Floats
+    needs_proof: ClassVar[bool] = False
 
     def gains(self, scaling: Floats) -> Floats:
         """F(v) for each owned channel."""

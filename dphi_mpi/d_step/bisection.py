@@ -30,7 +30,7 @@ def raise_to_level(
         # Short steps, or a cycle above the level would pass its excess round unevenly for ever.
         np.maximum(mine, 0.25 * mine + 0.75 / level * scaled_norm.image(scaling), out=mine)
         scaled_norm.halo.spread(scaling)
-        if rounds % 4 == 0:
+        if rounds % (16 if scaled_norm.operator.needs_proof else 4) == 0:
             detector.note(rounds, scaling)
         if rounds % 16 == 0:
             if detector.stalled(lambda _: detector.best.beta <= met):

@@ -15,7 +15,9 @@ from dphi_mpi.problem.arrays import Floats
 
 _JITTER = 0.03  # the most that chance moves the log of an entry
 _DEPTH = 0.02  # how far inside the bound consensus first aims
-_EARLY_CHECKS = (1, 3)  # most searches by propagation end after so few rounds
+# Most searches by propagation end after so few rounds. They are judged then only if each further
+# round would take a proof.
+_EARLY_CHECKS = (1, 3)
 
 
 def perturbed(scaled_norm: ScaledNorm, start: Floats, *seeds: int) -> Floats:
@@ -37,7 +39,7 @@ def by_propagation(scaled_norm: ScaledNorm, start: Scaled, bound: float) -> Scal
         if detector.best.beta > 0:
             sweep(scaled_norm, scaling, detector.best.beta)
         detector.note(rounds, scaling)
-        if rounds in _EARLY_CHECKS or rounds % 16 == 0:
+        if rounds % 16 == 0 or (scaled_norm.operator.needs_proof and rounds in _EARLY_CHECKS):
             if detector.stalled(enough):
                 break
             scaling /= detector.peak

@@ -31,6 +31,20 @@ class Chunker:
         self.comm, self.observer = comm, observer
         self._due: float | None = None  # the time of the next pulse, inside `alone`
         self._done = self._count = 0
+        self._unwatched = False
+
+    @contextmanager
+    def unwatched(self, seconds: float) -> Iterator[None]:
+        """A block of many pieces of work, each of which takes this rank about so many seconds.
+
+        If that is brief on all ranks, its `chunks` loops take no reduction, and the block must
+        pulse the observer itself. Collective.
+        """
+        self._unwatched = self.comm.max(seconds) < _PULSE_SECONDS / 4
+        try:
+            yield
+        finally:
+            self._unwatched = False
 
     @contextmanager
     def alone(self, label: str) -> Iterator[Shares]:
@@ -53,6 +67,9 @@ class Chunker:
 
         Outside `alone` it is collective: every rank must run the loop to its end.
         """
+        if self._unwatched:
+            yield from [slice(0, count)] if count else []
+            return
         with self.alone(label) if self._due is None else nullcontext():
             done, size = 0, 1
             self._count += count

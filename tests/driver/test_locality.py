@@ -21,6 +21,11 @@ CASES = {
 HOPS = 2
 FEW_SCALARS = 8 * 128  # bytes
 LINF, L1 = "uncertainty.criterion=linf", "uncertainty.criterion=l1"
+APPROXIMATE = [
+    "locality={hops: 1, containment: approximate}",
+    "horizon=5",
+    "plant.ring.spectral_radius=1.2",
+]
 # Each runs for long enough that the hundred reductions for the whole run do not hide the rest.
 METHODS = {
     "nominal": [LINF, "algorithm.method=nominal"],
@@ -31,6 +36,16 @@ METHODS = {
     "bisection": ["algorithm.d_step=bisection"],
     "randomize": ["algorithm.method=randomize", "algorithm.beta_step=0.02"],
     "randomize linf": [LINF, "algorithm.method=randomize"],
+    "randomize in small steps": [
+        *(LINF, "algorithm.method=randomize", "algorithm.beta_step=0.004")
+    ],
+    "a cost that is a maximum": [L1, "performance.norm=l1", "algorithm.beta_max=4.75"],
+    "approximate best-cost": [
+        *APPROXIMATE,
+        L1,
+        "algorithm.method=best-cost",
+        "algorithm.cost_slack=0.1",
+    ],
     "randomize l1": [L1, "algorithm.method=randomize"],
     "output": ["feedback=output", "algorithm.method=fixed-scaling", "algorithm.beta_max=3.3"],
     "best-margin nu": ["algorithm.method=best-margin"],

@@ -21,6 +21,17 @@ def test_any_number_of_pairs_takes_at_most_two_reductions(count):
     guess, vector = draw.uniform(1, 2, (2, 12))
     steps = [(move, move * draw.uniform(1, 5, 12)) for move in draw.normal(size=(count, 12))]
     pairs = [CurvaturePair(move, change, move @ change) for move, change in steps]
-    found = inverse_hessian_times(comm, pairs, vector, lambda given: guess * given)
+    found = inverse_hessian_times(comm, steps, vector, lambda given: guess * given)
     assert found == pytest.approx(dense_inverse(guess, pairs) @ vector, rel=1e-10)
     assert comm.traffic.reductions <= 2
+
+
+def test_a_pair_with_negative_curvature_is_left_out():
+    draw, comm = np.random.default_rng(0), Communicator()
+    vector, first, second, third = draw.normal(size=(4, 12))
+    good = [(first, 2 * first), (third, 3 * third + first / 9)]
+    found, expected = (
+        inverse_hessian_times(comm, pairs, vector, lambda given: given)
+        for pairs in ([good[0], (second, -second), good[1]], good)
+    )
+    assert found == pytest.approx(expected, rel=1e-12)

@@ -1,5 +1,11 @@
 """Local work of unequal length on each rank, with pulses in between."""
 
+import pytest
+
+from dphi_mpi.driver.attempt import AttemptObserver
+from dphi_mpi.network.communicator import Communicator
+from dphi_mpi.phi_step.chunker import Chunker
+
 SCRIPT = """
     from types import SimpleNamespace
     from dphi_mpi.network.launch import world
@@ -24,3 +30,11 @@ SCRIPT = """
 
 def test_ranks_with_unequal_work_pulse_together_and_agree_at_the_end(on_ranks):
     on_ranks(3, SCRIPT)
+
+
+@pytest.mark.parametrize(("seconds", "reductions"), [(0.0, 1), (10.0, 4)])
+def test_loops_of_brief_work_take_no_reduction_of_their_own(seconds, reductions):
+    chunker = Chunker(comm := Communicator(), AttemptObserver())
+    with chunker.unwatched(seconds):
+        covered = [sum(each.stop - each.start for each in chunker.chunks("", n)) for n in (5, 0, 9)]
+    assert (covered, comm.traffic.reductions) == ([5, 0, 9], reductions)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _GAIN_OVERSHOOT = 1e-7
 
 class BoundedMagnitude:
     """The true loop's M as a `MagnitudeOperator`: the windows' M₀, and the tail."""
+
+    needs_proof: ClassVar[bool] = True
 
     def __init__(self, bounds: LoopBounds, slots: ScalingSlots) -> None:
         self._bounds, self._slots, self._last = bounds, slots, Iteration()

@@ -101,6 +101,18 @@ class Follower:
 
     def follow(self, rule: Rule, chosen: Bools, kinds: Collection[Kind]) -> Followed:
         """The responses to the chosen impulses, with magnitudes on the items of some kinds."""
+        return self._followed(rule, chosen, kinds, fetching=True)[0]
+
+    def follow_known(self, rule: Rule, kinds: Collection[Kind]) -> tuple[Followed, bool]:
+        """`follow` for all impulses, with no agreement on whether a column must be fetched.
+
+        Also returns whether this rank's windows stayed on known columns. If not, they are void.
+        """
+        return self._followed(rule, np.ones(self.impulses.count, bool), kinds, fetching=False)
+
+    def _followed(
+        self, rule: Rule, chosen: Bools, kinds: Collection[Kind], fetching: bool
+    ) -> tuple[Followed, bool]:
         count = self.impulses.count
         out = windows.Responses(np.zeros(count), np.zeros(count), np.zeros(count))
         none = np.zeros(0, np.int64)
@@ -112,7 +124,7 @@ class Follower:
                 _follow, self._kernel_data(rule), np.isin(self.kind, list(kinds)), out, found
             )
             pending = pending[self._run_all(run, pending, span, wanted) == windows.MISSING]
-            if not self.comm.any(len(pending) > 0):
+            if not (fetching and self.comm.any(len(pending) > 0)):
                 break
             self._fetch(np.flatnonzero(wanted))
         impulse, sizes, items, values = map(np.concatenate, zip(*found, strict=True))
@@ -122,7 +134,7 @@ class Follower:
         rows[impulse[filled]] = np.arange(len(filled))
         starts = offsets(np.append(sizes[filled], 0))
         magnitudes = sp.csr_array((values, items, starts), (len(filled) + 1, len(self.ids)))
-        return Followed(magnitudes[rows], *out)
+        return Followed(magnitudes[rows], *out), not len(pending)
 
     def gradient(
         self, rule: Rule, followed: Followed, on_energy: Floats, on_magnitude: Sparse

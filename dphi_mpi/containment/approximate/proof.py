@@ -25,6 +25,7 @@ from dphi_mpi.problem.tolerances import WINDOW_LOSS
 _FIRST_THRESHOLDS = (3e-3, 1e-4)  # relative to an impulse's response: to find the weights, and then
 _FIRST_STEPS = 8  # in horizons
 _FIRST_EXPONENT = 0.7
+_LEAST_SIZE = 1e-6  # of a response, relative to the average one
 _MOST_STEPS = 200_000
 _HOPELESS = 1e5  # a loss at which the loop is taken for unstable
 # The multiplications that one impulse may take, and that if its loss is large. On a small plant it
@@ -58,6 +59,7 @@ class ApproximateContainment:
         self._efforts: tuple[int, ...] = _EFFORTS
         self._total = self.comm.sum(np.count_nonzero(self.impulses.number >= 0))
         self._rule: Rule | None = None
+        self._over_means = np.ones(2)  # 1 / each of `_parts` of the average impulse
 
     def be_brief(self) -> None:
         """From now on, give up sooner on a loop that is slow or unstable."""
@@ -127,30 +129,42 @@ class ApproximateContainment:
         rule = Rule(weight, np.zeros(count), steps, smoothing)
         for share in _FIRST_THRESHOLDS:
             followed = self.follower.follow(rule, np.ones(count, bool), [Kind.CHANNEL])
-            if self.comm.any(not np.isfinite(followed.energy).all()):
+            if (sizes := self._response_sizes(followed)) is None:
                 break
-            sizes = self.impulses.copied(self._response_sizes(followed))
+            sizes = self.impulses.copied(sizes)
             weight[:units] = sizes[:units]
             rule = Rule(weight, share * sizes, np.full(count, _FIRST_STEPS * lags + 20), smoothing)
         return rule
 
-    def _response_sizes(self, followed: Followed) -> Floats:
-        """One positive figure for each impulse's effect on the cost and on M, each relative to
-        that of the average impulse."""
-        on_channels = followed.magnitudes @ (self.follower.kind == Kind.CHANNEL)[
-            : followed.magnitudes.shape[1]
-        ].astype(float)
-        parts = np.array([np.sqrt(followed.energy), on_channels])
-        means = self.comm.reduce(parts @ (self.impulses.number >= 0), "sum") / self._total
-        return (1 / np.where(means > 0, means, 1)) @ parts + 1e-6
+    def _parts(self, followed: Followed) -> Floats:
+        """Each impulse's effect on the cost, and that on M, as two rows."""
+        is_channel = (self.follower.kind == Kind.CHANNEL)[: followed.magnitudes.shape[1]]
+        return np.array([np.sqrt(followed.energy), followed.magnitudes @ is_channel.astype(float)])
 
-    def losses(self, followed: Followed) -> tuple[Floats, Floats]:
+    def _response_sizes(self, followed: Followed) -> Floats | None:
+        """One positive figure for each impulse's two effects, each relative to that of the average
+        impulse. None if any response diverged."""
+        diverged = self.comm.defer(not np.isfinite(followed.energy).all(), "max")
+        parts = self._parts(followed)
+        sums = self.comm.reduce(parts[:, self.impulses.number >= 0].sum(axis=1), "sum")
+        if diverged.value:
+            return None
+        self._over_means = 1 / np.where(sums > 0, sums / self._total, 1)
+        return self._over_means @ parts + _LEAST_SIZE
+
+    def _losses(self, followed: Followed) -> tuple[Floats, Floats]:
         """The size of each impulse's response, and its loss: infinite if any response diverged."""
-        if self.comm.any(not np.isfinite(followed.energy).all()):
+        if (sizes := self._response_sizes(followed)) is None:
             return np.ones(self.impulses.count), np.where(np.isfinite(followed.energy), 0, np.inf)
-        sizes = self._response_sizes(followed)
+        return sizes, self._loss(followed, sizes)
+
+    def estimated_loss(self, followed: Followed) -> Floats:
+        """Each impulse's loss, from the last proof's average impulse, with no reduction."""
+        return self._loss(followed, self._over_means @ self._parts(followed) + _LEAST_SIZE)
+
+    def _loss(self, followed: Followed, sizes: Floats) -> Floats:
         dropped = Magnitudes(self.follower, followed.magnitudes, Kind.INTERNAL)
-        return sizes, dropped.column_sums(sizes[: self.impulses.units]) / sizes
+        return dropped.column_sums(sizes[: self.impulses.units]) / sizes
 
     def _grow(
         self, rule: Rule, followed: Followed, effort: float
@@ -159,7 +173,7 @@ class ApproximateContainment:
         copied = self.impulses.copied
         exponent = np.full(self.impulses.count, _FIRST_EXPONENT)  # work ~ threshold^(−exponent)
         while True:
-            sizes, loss = self.losses(followed)
+            sizes, loss = self._losses(followed)
             by_loss = np.where(loss > _LARGE_LOSS, effort * _WORK_IF_LOOSE, _WORK)
             spent = followed.work.clip(1) / by_loss.clip(self._all_work / self._total)
             # The loss is about proportional to the threshold.

@@ -20,7 +20,7 @@ from dphi_mpi.containment.approximate.follower import Followed, Rule
 from dphi_mpi.containment.approximate.magnitudes import Magnitudes
 from dphi_mpi.containment.approximate.proof import ApproximateContainment
 from dphi_mpi.containment.approximate.recursion import Kind
-from dphi_mpi.methods.approximate.smooth_norms import SmoothNorms, smooth_peak
+from dphi_mpi.methods.approximate.smooth_norms import SmoothNorms, SmoothPeak
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.phi_step.truncated import WeightedOutputs
 from dphi_mpi.problem.arrays import Floats, Sparse, totals
@@ -49,17 +49,26 @@ class Constraints:
     then source + size · F(v) ≤ v, which make the gain a plain sum."""
     offset: Floats = field(default_factory=lambda: np.zeros(1))
     """Each proved log ratio less the smoothed one, where the descent starts."""
+    level: float = 0.0
+    """The largest proved log ratio there. Under a price it keeps the exponentials in range."""
 
-    def penalty(self, comm: Communicator, log_ratios: Floats) -> tuple[float, Floats]:
-        """What the constraints add to the objective, and its slope in each log ratio."""
-        level = math.log(self.bound)
-        if self.price is not None:
-            level = comm.max(log_ratios.max(initial=-np.inf))
+    def penalty(self, comm: Communicator, log_ratios: Floats) -> Callable[[], tuple[float, Floats]]:
+        """What the constraints add to the objective, and its slope in each log ratio.
+
+        They come from the function that is returned, so that their sum can wait for a reduction.
+        """
+        price = self.price
+        level = math.log(self.bound) if price is None else self.level
         slope = self.multiplier * np.exp((SHARPNESS * (log_ratios - level)).clip(-300, 300))
-        total = comm.sum(slope.sum())
-        if self.price is None:
-            return total / SHARPNESS, slope
-        return self.price * (level + math.log(total) / SHARPNESS), slope * (self.price / total)
+        total = comm.defer(slope.sum(), "sum")
+
+        def result() -> tuple[float, Floats]:
+            if price is None:
+                return total.value / SHARPNESS, slope
+            added = level + math.log(total.value) / SHARPNESS
+            return price * added, slope * (price / total.value)
+
+        return result
 
 
 class Curvature(NamedTuple):
@@ -92,30 +101,53 @@ class Objective:
         self._containment, self._comm, self._norm = containment, containment.comm, norm
         self._rule, self._most_loss, self._constraints = rule, most_loss, constraints
         self._impulses, self._slots = containment.impulses, containment.slots
+        self._units: dict[str, float] = {}  # each maximum at the first point
+        self._evaluations = 0
 
     def __call__(self, point: Point) -> Evaluation:
-        """The objective, with the means to get its gradient."""
-        containment, comm = self._containment, self._comm
-        containment.follower.load(point.taps)
-        every = np.ones(self._impulses.count, bool)
-        followed = containment.follower.follow(self._rule, every, containment.kinds)
-        if comm.any(not (containment.losses(followed)[1] <= self._most_loss).all()):
-            return Evaluation(
-                math.inf, np.zeros(0), lambda: point, lambda: Curvature([], np.zeros(0))
-            )
-        terms = _Terms(containment, followed, np.exp(point.log_scaling)[self._slots.own])
-        constraints, log_ratios = self._constraints, np.zeros(0)
-        size = constraints.size if constraints else None
-        value = terms.add_cost(self._norm, _TIE_BREAK if size else 1.0)
-        if size:
-            value += terms.add_gain(size)
-        if self._norm != "h2":  # which also charges for a slow response
-            value += terms.add_cost("h2", _TIE_BREAK)
-        if constraints is not None:
-            log_ratios = terms.log_ratios(size)
-            added, slopes = constraints.penalty(comm, log_ratios + constraints.offset)
-            terms.add_ratios(slopes, size)
-            value += added
+        """The objective, with the means to get its gradient.
+
+        After the first call it takes one reduction, unless a window has come to a new column.
+        """
+        follower, kinds = self._containment.follower, self._containment.kinds
+        follower.load(point.taps)
+        found = None
+        if self._evaluations:
+            found = self._evaluated(point, *follower.follow_known(self._rule, kinds))
+        if found is None:
+            every = np.ones(self._impulses.count, bool)
+            found = self._evaluated(point, follower.follow(self._rule, every, kinds), True)
+        assert found is not None
+        self._evaluations += 1
+        follower.recursion.chunker.observer.pulse("descent", self._evaluations, None)
+        return found
+
+    def _evaluated(self, point: Point, followed: Followed, whole: bool) -> Evaluation | None:
+        """The objective from these windows; or None, unless they are `whole` on every rank."""
+        containment, constraints = self._containment, self._constraints
+        size, log_ratios = constraints.size if constraints else None, np.zeros(0)
+        with np.errstate(all="ignore"):  # a response may have diverged, which is known only below
+            held = (containment.estimated_loss(followed) <= self._most_loss).all()
+            held &= np.isfinite(followed.energy).all()
+            flags = self._comm.defer([not whole, not held], "max")
+            scaling = np.exp(point.log_scaling)[self._slots.own]
+            terms = _Terms(containment, followed, scaling, self._units)
+            parts = [terms.cost(self._norm, _TIE_BREAK if size else 1.0)]
+            if size:
+                parts.append(terms.gain(size))
+            if self._norm != "h2":  # which also charges for a slow response
+                parts.append(terms.cost("h2", _TIE_BREAK))
+            if constraints is not None:
+                log_ratios = terms.log_ratios(size)
+                penalty = constraints.penalty(self._comm, log_ratios + constraints.offset)
+                parts.append(terms.ratios(penalty, size))
+        void, lost = flags.values
+        if void:
+            return None
+        if lost:
+            nothing = np.zeros(0)
+            return Evaluation(math.inf, nothing, lambda: point, lambda: Curvature([], nothing))
+        value = sum(add() for add in parts)
 
         def slope() -> Point:
             on_magnitude, on_channels = terms.slopes()
@@ -139,11 +171,21 @@ class Objective:
 
 
 class _Terms:
-    """Collects the terms of the objective, each with the slope of the whole in its figures."""
+    """Collects the terms of the objective, each with the slope of the whole in its figures.
+
+    A term is made in two parts, so that all share one reduction. `cost`, `gain` and `ratios` do
+    this rank's work, and return a function that adds the term and gives its value. `units` keeps
+    each maximum from one evaluation for the next.
+    """
 
     def __init__(
-        self, containment: ApproximateContainment, followed: Followed, scaling: Floats
+        self,
+        containment: ApproximateContainment,
+        followed: Followed,
+        scaling: Floats,
+        units: dict[str, float],
     ) -> None:
+        self._units = units
         self._comm, self._impulses = containment.comm, containment.impulses
         self._criterion, self._scaling = containment.slots.criterion, scaling
         self._follower, self._followed = containment.follower, followed
@@ -158,18 +200,31 @@ class _Terms:
         inputs = self._impulses.channels if from_channels else self._impulses.disturbances
         return SmoothNorms(self._magnitudes[kind], inputs, norm, self._scaling if scaled else None)
 
-    def add_cost(self, norm: str, weight: float) -> float:
-        """Add weight · log cost."""
+    def _peak(self, name: str, values: Floats) -> SmoothPeak:
+        if not math.isfinite(self._units.get(name, math.inf)):
+            self._units[name] = self._comm.max(values.max(initial=0.0)) or 1.0
+        return SmoothPeak(self._comm, values, self._units[name])
+
+    def cost(self, norm: str, weight: float) -> Callable[[], float]:
+        """The term weight · log cost."""
         if norm == "h2":
             disturbances = self._impulses.disturbances
             variance = disturbances.on_impulses(disturbances.scale)
-            cost = self._comm.sum(variance @ self._followed.energy) or 1.0
-            self.on_energy += weight * variance / cost
-        else:
-            norms = self._norms(Kind.WEIGHTED, False, norm, False)
-            cost, slopes = smooth_peak(self._comm, norms.values)
-            self._terms.append((norms, weight * slopes, False))
-        return weight * math.log(cost)
+            total = self._comm.defer(variance @ self._followed.energy, "sum")
+
+            def add_squares() -> float:
+                self.on_energy += weight * variance / (total.value or 1.0)
+                return weight * math.log(total.value or 1.0)
+
+            return add_squares
+        norms = self._norms(Kind.WEIGHTED, False, norm, False)
+        peak = self._peak("cost", norms.values)
+
+        def add_peak() -> float:
+            self._terms.append((norms, weight * peak.slopes, False))
+            return weight * math.log(peak.value)
+
+        return add_peak
 
     def _crossing(self, onwards: bool) -> SmoothNorms:
         """One of Mw and Pq: that which feeds the constraints, or that which goes `onwards`."""
@@ -178,15 +233,17 @@ class _Terms:
             Kind.WEIGHTED if is_pq else Kind.CHANNEL, is_pq, self._criterion, onwards
         )
 
-    def add_gain(self, size: float) -> float:
-        """Add the log of the worst-case gain, as it is if the constraints hold."""
-        direct, through = (
-            self._norms(Kind.WEIGHTED, False, self._criterion, False),
-            self._crossing(True),
-        )
-        gain, slopes = smooth_peak(self._comm, direct.values + size * through.values)
-        self._terms += [(direct, slopes, False), (through, size * slopes, True)]
-        return math.log(gain)
+    def gain(self, size: float) -> Callable[[], float]:
+        """The log of the worst-case gain, as it is if the constraints hold."""
+        direct = self._norms(Kind.WEIGHTED, False, self._criterion, False)
+        through = self._crossing(True)
+        peak = self._peak("gain", direct.values + size * through.values)
+
+        def add() -> float:
+            self._terms += [(direct, peak.slopes, False), (through, size * peak.slopes, True)]
+            return math.log(peak.value)
+
+        return add
 
     def log_ratios(self, size: float | None) -> Floats:
         """The log of each constraint's left side over v."""
@@ -198,12 +255,19 @@ class _Terms:
         self._left = self._left.clip(1e-100)
         return np.log(self._left / self._scaling)
 
-    def add_ratios(self, slopes: Floats, size: float | None) -> None:
-        """Add the constraints, given the objective's slope in their log ratios."""
-        self._terms.append((self._around, (size or 1.0) * slopes / self._left, True))
-        if size:
-            self._terms.append((self._source, slopes / self._left, False))
-        self.on_ratios = slopes
+    def ratios(
+        self, penalty: Callable[[], tuple[float, Floats]], size: float | None
+    ) -> Callable[[], float]:
+        """The constraints, given their `Constraints.penalty` at the `log_ratios`."""
+
+        def add() -> float:
+            value, self.on_ratios = penalty()
+            self._terms.append((self._around, (size or 1.0) * self.on_ratios / self._left, True))
+            if size:
+                self._terms.append((self._source, self.on_ratios / self._left, False))
+            return value
+
+        return add
 
     def slopes(self) -> tuple[Sparse, Floats]:
         """The objective's slope in the magnitudes, and in each owned log v as a weight on them."""

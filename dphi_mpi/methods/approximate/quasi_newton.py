@@ -10,7 +10,7 @@ import numpy as np
 
 from dphi_mpi.methods.approximate.local_design import LocalDesign
 from dphi_mpi.methods.approximate.objective import Evaluation, Point
-from dphi_mpi.methods.search.bfgs import CurvaturePair, inverse_hessian_times
+from dphi_mpi.methods.search.bfgs import inverse_hessian_times
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.problem.arrays import Floats
 
@@ -25,7 +25,7 @@ class QuasiNewton:
 
     def __init__(self, comm: Communicator, design: LocalDesign) -> None:
         self._comm, self._design = comm, design
-        self._pairs: deque[CurvaturePair] = deque(maxlen=_MEMORY)
+        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
 
     def forget(self) -> None:
         """Drop what has been learnt of the curvature."""
@@ -76,9 +76,7 @@ class QuasiNewton:
             before, slope = slope, flat_slope()
             if len(values) % _REFRESH == 1:
                 curvature = now.curvature()
-            move, change = share * move, slope - before
-            if (along := comm.sum(move @ change)) > 0:
-                self._pairs.append(CurvaturePair(move, change, along))
+            self._pairs.append((share * move, slope - before))
         return point, now
 
 

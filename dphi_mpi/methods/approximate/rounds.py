@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 
 import numpy as np
 
@@ -86,16 +87,17 @@ class Rounds:
         return self._constrained_round(fixed_scaling=False)
 
     def _constrained_round(self, fixed_scaling: bool, steps: int = STEPS) -> bool:
-        constraints, at_start = self.constraints, self._worst(self._proved_log_ratios())
+        constraints = self.constraints
         if not self._round(constraints, fixed_scaling, steps, 1e-5):
             return False
-        reached = self._proved_log_ratios()
-        slopes, worst = constraints.penalty(self._comm, reached)[1], self._worst(reached)
-        before, after = self._comm.reduce([constraints.multiplier.sum(), slopes.sum()], "sum")
+        reached, at_start = self._proved_log_ratios(), constraints.level
+        worst, held = self._worst(reached), self._comm.defer(constraints.multiplier.sum(), "sum")
+        slopes = constraints.penalty(self._comm, reached)()[1]
+        before, after = held.value, self._comm.sum(slopes.sum())
         if constraints.price is None:
             # A small excess moves the multipliers only a little, so one that stays gets a push.
             excess = worst.value - math.log(constraints.bound)
-            stuck = excess > max(_SMALL_EXCESS, 2 * (at_start.value - worst.value))
+            stuck = excess > max(_SMALL_EXCESS, 2 * (at_start - worst.value))
             least = before * (_PUSH if stuck else 1 / _FASTEST_CHANGE)
             slopes *= np.clip(after, least, before * _FASTEST_CHANGE) / after
         constraints.multiplier = slopes + _LEAST_MULTIPLIER * min(before, after) / self._channels
@@ -120,10 +122,11 @@ class Rounds:
         self, constraints: Constraints | None, fixed_scaling: bool, steps: int, settled: float
     ) -> bool:
         start = Point(self.response.taps.whole(), np.log(self.scaling))
-        objective = self._objective(start, constraints)
+        objective, began = self._objective(start, constraints), time.perf_counter()
         if math.isinf((now := objective(start)).value):
             return False
-        end, last = self._descent.descend(objective, start, now, fixed_scaling, steps, settled)
+        with self._containment.recursion.chunker.unwatched(time.perf_counter() - began):
+            end, last = self._descent.descend(objective, start, now, fixed_scaling, steps, settled)
         for share in (1, 0.3) if last is not now else ():
             point = Point(*(a + share * (b - a) for a, b in zip(start, end, strict=True)))
             if not isinstance(response := self._containment.prove(point.taps), Refusal):
@@ -144,7 +147,8 @@ class Rounds:
             return Objective(self._containment, self._norm, *self._windows(), None)
         self._descent.forget()  # the multipliers and the smoothing have changed
         constraints.offset, proved = np.zeros(1), self._proved_log_ratios()
-        binding = proved > self._worst(proved).value - 0.1
+        constraints.level = self._worst(proved).value
+        binding = proved > constraints.level - 0.1
         hidden = math.inf
         while True:
             objective = Objective(self._containment, self._norm, *self._windows(), constraints)
@@ -166,10 +170,8 @@ class Rounds:
         # A slow mode that is hardly excited costs next to nothing until it turns unstable. So late
         # energy is charged extra, which keeps the descent away from that edge.
         duration = self._duration()
-        patience, steps = (
-            0.5 * min(duration, self._longest),
-            np.full(impulses.count, int(2 * duration)),
-        )
+        patience = 0.5 * min(duration, self._longest)
+        steps = np.full(impulses.count, int(2 * duration))
         # An entry of M is smoothed where it adds less than a small share of β to D M D⁻¹.
         diagonal = self._slots.diagonal(self.scaling)
         ratios = containment.operator(bounds).gains(self.scaling) / self.scaling[self._slots.own]

@@ -60,9 +60,22 @@ class SmoothNorms:
         return sp.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape), in_weights
 
 
-def smooth_peak(comm: Communicator, values: Floats) -> tuple[float, Floats]:
-    """The p-norm of all ranks' values, and the slope of its log in each of this rank's."""
-    peak = comm.max(values.max(initial=0.0)) or 1.0
-    ratio = (values / peak).clip(1e-4)
-    total = comm.sum((ratio**POWER).sum())
-    return peak * total ** (1 / POWER), ratio ** (POWER - 1) / (total * peak)
+class SmoothPeak:
+    """The p-norm of all ranks' values. Its sum travels with the next reduction. Collective.
+
+    `unit` is the same on all ranks, and near enough to the largest value that no power overflows.
+    """
+
+    def __init__(self, comm: Communicator, values: Floats, unit: float) -> None:
+        self._unit, self._ratio = unit, (values / unit).clip(1e-4, 1e4)
+        self._total = comm.defer((self._ratio**POWER).sum(), "sum")
+
+    @property
+    def value(self) -> float:
+        """The norm."""
+        return float(self._unit * self._total.value ** (1 / POWER))
+
+    @property
+    def slopes(self) -> Floats:
+        """The slope of its log in each of this rank's values."""
+        return self._ratio ** (POWER - 1) / (self._total.value * self._unit)

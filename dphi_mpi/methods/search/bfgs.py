@@ -21,20 +21,26 @@ class CurvaturePair(NamedTuple):
 
 def inverse_hessian_times(
     comm: Communicator,
-    pairs: Sequence[CurvaturePair],
+    pairs: Sequence[tuple[Floats, Floats]],
     vector: Floats,
     first_guess: Callable[[Floats], Floats],
 ) -> Floats:
-    """A first guess at the inverse Hessian, corrected by the pairs, times a vector. Collective."""
+    """A first guess at the inverse Hessian, corrected by the pairs, times a vector. Collective.
+
+    A pair is a move and the change of slope along it. One with no positive curvature is left out.
+    """
     if not pairs:
         return first_guess(vector)
-    moves, changes = [pair.move for pair in pairs], [pair.change for pair in pairs]
+    moves, changes = [move for move, _ in pairs], [change for _, change in pairs]
     rows, columns = np.triu_indices(len(pairs))
     local = [moves[i] @ changes[k] for i, k in zip(rows, columns, strict=True)]
     upper, crossed = comm.defer(local, "sum"), np.zeros((len(pairs), len(pairs)))
     along_moves = comm.reduce([move @ vector for move in moves], "sum")
     crossed[rows, columns] = upper.values
-    amounts = first_loop(crossed, along_moves)
+    kept = np.flatnonzero(crossed.diagonal() > 0)
+    moves, changes = [moves[k] for k in kept], [changes[k] for k in kept]
+    crossed = crossed[np.ix_(kept, kept)]
+    amounts = first_loop(crossed, along_moves[kept])
     guess = first_guess(vector - combined(amounts, changes))
     along_changes = comm.reduce([change @ guess for change in changes], "sum")
     return guess + combined(second_loop(crossed, amounts, along_changes), moves)
