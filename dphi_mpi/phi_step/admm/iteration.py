@@ -182,11 +182,11 @@ class Iteration:
             apart + sum(not reading.feasible for reading in readings),
             self.bound.price.sum(),
         ]
-        level = self.comm.defer(sum(reading.largest for reading in readings), "max")
+        levels = [self.comm.defer(r.largest, "max") for r in readings if r.largest is not None]
         objective, row_side, first_order, square, size, unmet, prices = self.comm.reduce(
             local, "sum"
         )
-        objective += level.value
+        objective += sum(level.value for level in levels)
         error = abs(first_order) + math.sqrt(square * size) + abs(objective - row_side)
         estimate = row_side - first_order
         return _Reading(objective, estimate, error, not unmet, prices, math.sqrt(square))

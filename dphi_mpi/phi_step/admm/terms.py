@@ -42,7 +42,7 @@ class TermReading(NamedTuple):
     at_columns: float = 0.0
     at_rows: float = 0.0
     feasible: bool = True
-    largest: float = 0.0  # a cost at y that is the maximum over the ranks, and not their sum
+    largest: float | None = None  # a cost at y that is the maximum over the ranks, not their sum
 
 
 class Term:
