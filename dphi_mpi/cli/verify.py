@@ -30,7 +30,6 @@ def command(
     from dphi_mpi.network.failure import together
     from dphi_mpi.results.store import open_result, read_controller
     from dphi_mpi.results.verify import check
-    from dphi_mpi.results.verify.sums import sum_faults
 
     with together(comm):
         stored = open_result(folder)
@@ -41,7 +40,7 @@ def command(
         raise typer.Exit(1 if False in (proof_holds, mode_holds) else 0)
     summary, part, design = read_controller(folder, comm)
     found, settings = check(part, design, comm), part.problem.settings
-    faults = found.faults + _false_claims(summary, settings, found) + sum_faults(part, comm)
+    faults = found.faults + _false_claims(summary, settings, found)
     faults += _frontier_faults(folder, summary, comm)
     if comm.rank == 0:
         for name, value in _figures(found, settings).items():
@@ -81,14 +80,12 @@ def _frontier_faults(folder: Path, summary: Summary, comm: Communicator) -> list
     """The faults of each point of a frontier, which is checked as the result that it is."""
     from dphi_mpi.results.store import read_controller
     from dphi_mpi.results.verify import check
-    from dphi_mpi.results.verify.sums import sum_faults
 
     faults = []
     for number, point in enumerate(summary.frontier or (), 1):
         own, part, design = read_controller(folder / str(point.folder), comm)
         found = check(part, design, comm)
         wrong = found.faults + _false_claims(own, part.problem.settings, found)
-        wrong += sum_faults(part, comm)
         if (own.beta, own.cost) != (point.beta, point.cost):
             wrong.append("the listed β and cost are not those of its folder")
         faults += [f"point {number} of the frontier: {fault}" for fault in wrong]

@@ -8,6 +8,7 @@ import pytest
 import scipy.io
 
 import dphi_mpi
+from dphi_mpi.driver.attempt import attempt
 from dphi_mpi.network.communicator import Communicator
 from dphi_mpi.report.page import read_analysis
 from dphi_mpi.results.verify.sums import sum_faults
@@ -130,6 +131,15 @@ def test_the_verifier_notices_sums_that_are_not_the_designs(feedback, name):
     assert sum_faults(
         replace(part, problem=replace(part.problem, matrices=matrices)), Communicator()
     )
+
+
+def test_a_run_checks_its_own_sums():
+    result = designed("state")
+    problem = result._part.problem
+    spoilt = replace(problem, matrices=problem.matrices | {"Sx": 0.99 * problem.matrices["Sx"]})
+    outcome = attempt(spoilt, Communicator())
+    assert (outcome.status, outcome.design) == ("failed", None)
+    assert "error sums" in outcome.message
 
 
 def test_the_commands_on_a_tracking_result(dphi, tmp_path, monkeypatch):
