@@ -18,24 +18,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from dphi_mpi.driver.specification import Specification
+from dphi_mpi.network import partition
 from dphi_mpi.network.communicator import Communicator
-from dphi_mpi.network.partition import connect, window
+from dphi_mpi.plants.continuous import without_descriptor
 from dphi_mpi.plants.files import PlantInPieces, in_pieces, with_time_base
 from dphi_mpi.plants.pieces import Piece
-from dphi_mpi.plants.sources import PlantFile
-from dphi_mpi.problem.arrays import Bools, Ints, Sparse
+from dphi_mpi.plants.sources import PlantFile, read_matrices
+from dphi_mpi.problem.arrays import Bools, Floats, Ints, Sparse, is_diagonal
 from dphi_mpi.problem.checks import check_settings, checked_dynamics, checked_problem
 from dphi_mpi.problem.limits import Estimate, check_size
 from dphi_mpi.problem.local_problem import LocalProblem
+from dphi_mpi.problem.matrices import real_matrix
+from dphi_mpi.problem.model import SHAPES
 from dphi_mpi.problem.settings import ARRAY_KEYS, MatrixFile
 from dphi_mpi.problem.status import InputError
 
-LEAST_STATES = 50_000  # a smaller plant is read whole, and partitioned by its graph
-_MOST_OVERLAP = 1.5  # how many times the plant all ranks may hold together
 _CHANNELS = {"states": "x", "inputs": "u", "sensors": "v"}  # the signal that each kind follows
-# A window reaches this many hops past the locality. It needs one for the plant's step, two for H
-# and E, and one more so that all entries of its inputs and measurements are known.
-_MARGIN = 4
+_WEIGHTS = ("Qx", "Qu", "Qw", "Qv")
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,8 @@ def read_share(specification: Specification, comm: Communicator) -> Share | None
 def _is_plain(specification: Specification, kind: PlantFile) -> bool:
     """Whether the problem on a window follows from the plant on that window alone."""
     settings = specification.settings
-    keys = (getattr(getattr(settings, section), key) for section, key in ARRAY_KEYS.values())
+    others = (place for name, place in ARRAY_KEYS.items() if name not in _WEIGHTS)
+    keys = (getattr(getattr(settings, section), key) for section, key in others)
     return (
         specification.dynamics is None
         and kind.discretise == "euler"
@@ -76,7 +76,10 @@ def _is_plain(specification: Specification, kind: PlantFile) -> bool:
 
 
 class _Reader:
-    """The plant's file on rank 0, as every rank sees it. Collective."""
+    """The plant's file on rank 0, as every rank sees it. Collective.
+
+    `weights` has the diagonal of each weight that a file gives.
+    """
 
     def __init__(self, kind: PlantFile, specification: Specification, comm: Communicator) -> None:
         self._comm, self._matrices, outline = comm, {}, None
@@ -86,12 +89,15 @@ class _Reader:
                 specification.plant.chosen()
                 check_settings(specification.settings)
                 names, limits = msgspec.structs.asdict(kind.names), specification.settings.limits
-                found = in_pieces(Path(kind.path), names, specification.measured, limits)
-                if found is not None and found.shapes["A"][0] >= LEAST_STATES:
-                    self._matrices, outline = found.matrices, found._replace(matrices={})
+                path, least = Path(kind.path), partition.LEAST_STATES_IN_SHARES
+                if found := in_pieces(path, names, specification.measured, limits, least):
+                    given = read_matrices(specification.settings)
+                    weights = {name: _diagonal(array) for name, array in given.items()}
+                    self._matrices, outline = found.matrices, (found._replace(matrices={}), weights)
         if (outline := comm.broadcast(outline)) is None:
             raise _Declined
-        self.plant: PlantInPieces = outline
+        self.plant: PlantInPieces = outline[0]
+        self.weights: dict[str, Floats] = outline[1]
 
     def pieces(self, name: str) -> Iterator[Piece]:
         """The non-zero entries of a matrix."""
@@ -113,36 +119,44 @@ class _Reader:
             yield Piece(row, column, value) if name == "B" else Piece(column, row, value)
 
 
+def _diagonal(given: Any) -> Floats:
+    """A weight as a vector. Raises ValueError if it has entries off its diagonal."""
+    matrix = real_matrix(given, "a weight", "diagonal")
+    if 1 in matrix.shape:
+        return matrix.toarray().ravel()
+    if not is_diagonal(matrix):
+        raise ValueError("the weight couples signals")
+    return matrix.diagonal()
+
+
 def _share(
     specification: Specification, kind: PlantFile, reader: _Reader, comm: Communicator
 ) -> Share:
     settings, plant = specification.settings, reader.plant
-    state_node, nodes = plant.state_node, len(plant.labels)
-    starts = -(-np.arange(comm.size + 1) * nodes // comm.size)
-    near = np.zeros(nodes, bool)
-    near[slice(*starts[comm.rank : comm.rank + 2])] = True
-    held = float(nodes)
-    for _ in range(settings.locality.hops + _MARGIN):
-        near = _widened(near, reader)
-        before, held = held, comm.sum(near.sum())
-        if held > _MOST_OVERLAP * nodes:  # its numbering does not follow its graph
-            raise _Declined
-        if held == before:
-            break
-    ids, (a, b, c) = _entries_among(near[state_node], reader)
+    channels = _CHANNELS[settings.uncertainty.channels]
+    sizes = {"node": len(plant.labels), "x": len(plant.state_node), "u": plant.shapes["B"][1]}
+    sizes["v"] = plant.shapes.get("C", plant.shapes["A"])[0]
+    sizes["z"] = sizes[channels]
+    if any(len(weight) != sizes[SHAPES[name][0]] for name, weight in reader.weights.items()):
+        raise _Declined
+    near = _nodes_near(reader, settings.locality.hops + partition.WINDOW_MARGIN, comm)
+    ids, (a, b, c) = _entries_among(near[plant.state_node], reader)
+    ids |= {"node": np.flatnonzero(near), "z": ids[channels]}
     part, mine = None, None
     with suppress(InputError):
-        dynamics = checked_dynamics(a, b, c, plant.labels[state_node[ids["x"]]])
-        size = abs(dynamics.a).sum(axis=1).max()
+        dynamics = checked_dynamics(a, b, c, plant.labels[plant.state_node[ids["x"]]])
+        if plant.descriptor is not None:
+            dynamics = without_descriptor(dynamics, plant.descriptor[ids["x"]])
+        rate = abs(dynamics.a).sum(axis=1).max()
+        dynamics = replace(dynamics, names=plant.names, notes=plant.notes)
         dynamics = with_time_base(dynamics, plant.sample_time, kind.time_step)
-        problem = checked_problem(dynamics, settings)
-        ids |= {"node": np.flatnonzero(near), "z": ids[_CHANNELS[settings.uncertainty.channels]]}
-        owner = np.searchsorted(starts, ids["node"], side="right") - 1
-        part = LocalProblem.cut(problem, window(problem, owner == comm.rank), owner, comm.rank)
-        mine = check_size(part.problem), size, problem.notes
+        weights = {name: each[ids[SHAPES[name][0]]] for name, each in reader.weights.items()}
+        problem = checked_problem(dynamics, settings, weights)
+        part = partition.consecutive_part(problem, ids, sizes, comm)
+        mine = check_size(part.problem), rate, problem.notes
     if None in (found := comm.gather(mine)) or part is None:
         raise _Declined
-    estimates, sizes, notes = zip(*found, strict=True)
+    estimates, rates, notes = zip(*found, strict=True)
     whole = Estimate(
         sum(each.shared for each in estimates),
         max(each.workspace for each in estimates),
@@ -151,14 +165,25 @@ def _share(
     if whole.shared + whole.workspace > 1e9 * settings.limits.memory_gb:
         raise _Declined
     # Euler's error is about that of the window with the fastest dynamics.
-    problem = replace(part.problem, notes=notes[int(np.argmax(sizes)) if kind.time_step else 0])
-    counts = {"node": nodes, "x": len(state_node), "u": plant.shapes["B"][1]}
-    counts["v"] = plant.shapes.get("C", plant.shapes["A"])[0]
-    counts["z"] = counts[_CHANNELS[settings.uncertainty.channels]]
-    global_ids = {each: ids[each][local] for each, local in part.ids.items()}
-    part = replace(part, problem=problem, ids=global_ids, sizes=counts)
-    connect(part, comm)
+    problem = replace(part.problem, notes=notes[int(np.argmax(rates)) if kind.time_step else 0])
+    part = replace(part, problem=problem)
+    partition.connect(part, comm)
     return Share(part, whole)
+
+
+def _nodes_near(reader: _Reader, hops: int, comm: Communicator) -> Bools:
+    """Which nodes are within so many hops of this rank's own."""
+    nodes = len(reader.plant.labels)
+    near, held = np.zeros(nodes, bool), float(nodes)
+    near[partition.around_own(nodes, comm)] = True
+    for _ in range(hops):
+        near = _widened(near, reader)
+        before, held = held, comm.sum(near.sum())
+        if held > partition.MOST_OVERLAP * nodes:  # its numbering does not follow its graph
+            raise _Declined
+        if held == before:
+            break
+    return near
 
 
 def _widened(near: Bools, reader: _Reader) -> Bools:

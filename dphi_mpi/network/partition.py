@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,6 +13,14 @@ from dphi_mpi.problem.hops import hop_counts, within
 from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.model import GeneratedRing, Problem, Source
 from dphi_mpi.problem.roots import filled_coupling
+
+# On several ranks a plant with this many states is read in shares of consecutive nodes. A smaller
+# one is read whole, and partitioned by its graph.
+LEAST_STATES_IN_SHARES = 50_000
+MOST_OVERLAP = 1.5  # how many times the plant all ranks may then hold together
+# A window reaches this many hops past the locality. It needs one for the plant's step, two for H
+# and E, and one more so that all entries of its inputs and measurements are known.
+WINDOW_MARGIN = 4
 
 
 def distribute(source: Source, comm: Communicator) -> LocalProblem:
@@ -63,14 +73,39 @@ def _partners(problem: Problem, nodes: Bools) -> Bools:
 
 def _ring_part(ring: GeneratedRing, comm: Communicator) -> LocalProblem:
     """This rank's share of a generated ring: consecutive nodes, and hops + 1 more on each side."""
-    starts = -(-np.arange(comm.size + 1) * ring.nodes // comm.size)
-    first, stop = starts[comm.rank : comm.rank + 2]
-    margin = min(ring.settings.locality.hops + 1, ring.nodes)
-    nodes = np.unique(np.arange(first - margin, stop + margin) % ring.nodes)
-    kinds = ("node", "x", "u", "v", "z")
-    owner = np.searchsorted(starts, nodes, side="right") - 1
+    nodes = around_own(ring.nodes, comm, min(ring.settings.locality.hops + 1, ring.nodes))
+    kinds, owner = ("node", "x", "u", "v", "z"), _consecutive_owners(nodes, ring.nodes, comm)
     ids, sizes = dict.fromkeys(kinds, nodes), dict.fromkeys(kinds, ring.nodes)
     return LocalProblem(ring.window(nodes), ids, sizes, owner, comm.rank)
+
+
+def _first_nodes(count: int, comm: Communicator) -> Ints:
+    """Where each rank's nodes begin and end, if the ranks own consecutive ones."""
+    return -(-np.arange(comm.size + 1) * count // comm.size)
+
+
+def _consecutive_owners(nodes: Ints, count: int, comm: Communicator) -> Ints:
+    return np.searchsorted(_first_nodes(count, comm), nodes, side="right") - 1
+
+
+def around_own(count: int, comm: Communicator, margin: int = 0) -> Ints:
+    """This rank's consecutive nodes, and `margin` more on each side. Node 0 follows the last."""
+    first, stop = _first_nodes(count, comm)[comm.rank : comm.rank + 2]
+    return np.unique(np.arange(first - margin, stop + margin) % count)
+
+
+def consecutive_part(
+    near: Problem, ids: dict[str, Ints], sizes: dict[str, int], comm: Communicator
+) -> LocalProblem:
+    """This rank's share of consecutive nodes, from the problem on enough nodes around them.
+
+    `ids` has the global index of each node and signal of that, and `sizes` the whole problem's.
+    """
+    owner = _consecutive_owners(ids["node"], sizes["node"], comm)
+    part = LocalProblem.cut(near, window(near, owner == comm.rank), owner, comm.rank)
+    return replace(
+        part, ids={kind: ids[kind][kept] for kind, kept in part.ids.items()}, sizes=sizes
+    )
 
 
 def assign(problem: Problem, ranks: int) -> Ints:

@@ -83,7 +83,7 @@ class Archive:
         if self._path.suffix.lower() == ".npz":
             return npz_in_pieces(self._path, found)
         if self._path.suffix.lower() == ".mat":
-            from dphi_mpi.plants.mat_files import mat_in_pieces
+            from dphi_mpi.plants.mat_pieces import mat_in_pieces
 
             return mat_in_pieces(self._path, found)
         return None

@@ -24,9 +24,8 @@ _FAR_OUTSIDE = 1.3  # a spectral radius that is clearly outside the unit circle
 _MOST_EIGENVALUES = 300  # a larger plant's look is judged by so many of its states
 
 
-def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
-    """Divide E x⁺ = A x + B u, or E ẋ = A x + B u, by a diagonal E."""
-    states = plant.a.shape[0]
+def descriptor_diagonal(descriptor: Any, states: int) -> Floats:
+    """The diagonal of E. Raises InputError if E has more than that, or a zero on it."""
     e = real_matrix(descriptor, "E", "diagonal")
     if e.shape in {(1, states), (states, 1)}:
         diagonal = e.toarray().ravel()
@@ -43,6 +42,12 @@ def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
             f"E is zero in row {row + 1} (counted from 1), which makes that equation algebraic; "
             "eliminate it first"
         )
+    return diagonal
+
+
+def without_descriptor(plant: Dynamics, descriptor: Any) -> Dynamics:
+    """Divide E x⁺ = A x + B u, or E ẋ = A x + B u, by a diagonal E."""
+    diagonal = descriptor_diagonal(descriptor, plant.a.shape[0])
     with np.errstate(over="ignore"):
         inverse = sp.diags_array(1 / diagonal)
     a, b = real_matrix(inverse @ plant.a, "E⁻¹A"), real_matrix(inverse @ plant.b, "E⁻¹B")

@@ -8,15 +8,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from dphi_mpi.plants.archives import Archive
-from dphi_mpi.plants.continuous import Discretisation, discretised, without_descriptor
+from dphi_mpi.plants.continuous import (
+    Discretisation,
+    descriptor_diagonal,
+    discretised,
+    without_descriptor,
+)
 from dphi_mpi.plants.numpy_files import require_room
 from dphi_mpi.plants.pieces import InPieces
-from dphi_mpi.problem.arrays import Ints
-from dphi_mpi.problem.checks import checked_dynamics, node_numbers
+from dphi_mpi.problem.arrays import Floats, Ints
+from dphi_mpi.problem.checks import checked_dynamics
 from dphi_mpi.problem.matrices import real_matrix
-from dphi_mpi.problem.model import Dynamics
+from dphi_mpi.problem.model import Dynamics, Names
 from dphi_mpi.problem.naming import NAME_KEYS, named_if_possible, without_names
 from dphi_mpi.problem.parsing import located
 from dphi_mpi.problem.settings import Limits
@@ -39,50 +45,72 @@ def read_plant(
     `names` maps these to the file's own names. With `time_step` the plant is in continuous
     time. `measured` says that y is used, so that a feedthrough D cannot be ignored.
     """
-    chosen = {key: name for key, name in (names or {}).items() if name}
     limits = limits or Limits()
     with located(path):
-        archive = Archive(path, limits)
-        a_name = archive.find(chosen.get("A", "A"))
-        if a_name is None and "A" not in chosen:
+        file = _PlantFile(path, names or {}, limits)
+        plant = checked_dynamics(*map(file.read, ("A", "B", "C", "state_node")))
+        if measured:
+            file.refuse_feedthrough()
+        if (descriptor := file.read("E")) is not None:
+            plant = without_descriptor(plant, descriptor)
+        plant, sample_time = file.described(plant)
+        return with_time_base(plant, sample_time, time_step, discretise, limits)
+
+
+class _PlantFile:
+    """A plant's variables in a file, by the keys of `names`."""
+
+    def __init__(self, path: Path, names: Mapping[str, str | None], limits: Limits) -> None:
+        self.archive = archive = Archive(path, limits)
+        self._chosen = {key: name for key, name in names.items() if name}
+        self._a_name = archive.find(self._chosen.get("A", "A"))
+        if self._a_name is None and "A" not in self._chosen:
             raise InputError(
                 f"there is no A; it holds {', '.join(archive.names[:20]) or 'no array'}. "
                 "Give other names as `file: {path: ..., names: {A: ..., B: ...}}`"
             )
-        a = archive.read(chosen.get("A", "A"), square=True)
 
-        def read(key: str) -> Any:
-            name = chosen.get(key) or _companion_name(str(a_name), key, archive.names)
-            if name == UNUSED or (name is None and key != "B"):
-                return None
-            array = archive.read(name or key, square=key == "E")
-            return None if key != "B" and array.shape == (0, 0) else array  # MATLAB's []
+    def name(self, key: str) -> str | None:
+        """The name to read a variable by; or None if it is optional and absent, or unused."""
+        if key == "A":
+            return self._chosen.get("A", "A")
+        name = self._chosen.get(key) or _companion_name(str(self._a_name), key, self.archive.names)
+        return None if name == UNUSED else name or (key if key == "B" else None)
 
-        plant = checked_dynamics(a, read("B"), read("C"), read("state_node"))
-        if measured and (d := read("D")) is not None and real_matrix(d, "D").nnz:
+    def read(self, key: str) -> Any:
+        """A variable, or None."""
+        if (name := self.name(key)) is None:
+            return None
+        array = self.archive.read(name, square=key in ("A", "E"))
+        return None if key not in ("A", "B") and array.shape == (0, 0) else array  # MATLAB's []
+
+    def refuse_feedthrough(self) -> None:
+        """Raise InputError if there is a D that is not zero."""
+        if (d := self.read("D")) is not None and real_matrix(d, "D").nnz:
             raise InputError(
                 "D is not zero, and the plant must have y = C x; if the controller will subtract "
                 f"D u from y, say `names: {{D: {UNUSED}}}`"
             )
-        if (descriptor := read("E")) is not None:
-            plant = without_descriptor(plant, descriptor)
+
+    def described(self, plant: Dynamics) -> tuple[Dynamics, float | None]:
+        """The plant with the file's names of signals, and the file's Ts."""
         try:
-            sample_time = _sample_time(read("Ts"))
+            sample_time = _sample_time(self.read("Ts"))
         except InputError as error:
-            if "Ts" in chosen:
+            if "Ts" in self._chosen:
                 raise
             # A variable of that name may be something else, such as a list of temperatures.
             note = f"The file's Ts is not used as its sample time: {error}."
             sample_time, plant = None, replace(plant, notes=(*plant.notes, note))
         for kind, key in NAME_KEYS.items():
             try:
-                listed = _strings(read(key))
+                listed = _strings(self.read(key))
             except InputError as error:
                 plant = without_names(plant, kind, str(error))
                 continue
             if any(name != "" for name in listed):  # a MATLAB model without names has empty ones
                 plant = named_if_possible(plant, kind, listed)
-        return with_time_base(plant, sample_time, time_step, discretise, limits)
+        return plant, sample_time
 
 
 def with_time_base(
@@ -107,36 +135,35 @@ class PlantInPieces(NamedTuple):
     state_node: Ints  # from 0, without gaps
     labels: Ints
     sample_time: float | None
+    descriptor: Floats | None  # the diagonal of E
+    names: Names
+    notes: tuple[str, ...]
 
 
 def in_pieces(
-    path: Path, names: Mapping[str, str | None], measured: bool, limits: Limits
+    path: Path, names: Mapping[str, str | None], measured: bool, limits: Limits, least_states: int
 ) -> PlantInPieces | None:
-    """The plant of `read_plant`, if it has no other parts and they can be read in pieces."""
-    archive = Archive(path, limits)
-    stored = {"A": archive.find(names.get("A") or "A")}
-    for key in ("B", "C", "D", "E", "state_node", "Ts", *NAME_KEYS.values()):
-        name = names.get(key) or _companion_name(str(stored["A"]), key, archive.names)
-        if name not in (None, UNUSED) and (key != "D" or measured):
-            stored[key] = name
-    if not {"A", "B"} <= stored.keys() <= {"A", "B", "C", "state_node", "Ts"}:
-        return None
-    matrices = {}
-    for key in stored.keys() & set("ABC"):
-        if (matrix := archive.in_pieces(stored[key])) is None:
+    """The plant of `read_plant`, if it has so many states and can be read in pieces."""
+    file, matrices = _PlantFile(path, names, limits), {}
+    for key in "ABC":
+        if (name := file.name(key)) is not None:
+            if (matrix := file.archive.in_pieces(name)) is None:
+                return None
+            matrices[key] = matrix
+        if matrices["A"].shape[0] < least_states:
             return None
-        matrices[key] = matrix
     shapes = {key: matrix.shape for key, matrix in matrices.items()}
-    states = shapes["A"][0]
-    if not states == shapes["A"][1] == shapes["B"][0] == shapes.get("C", shapes["A"])[1]:
-        return None
     require_room("the plant", 8 * max(map(max, shapes.values())), limits)
-    labels = nodes = np.arange(states)
-    if "state_node" in stored:
-        numbers = node_numbers(archive.read(stored["state_node"]), states)
-        labels, nodes = np.unique(numbers, return_inverse=True)
-    sample_time = _sample_time(archive.read(stored["Ts"]) if "Ts" in stored else None)
-    return PlantInPieces(matrices, shapes, nodes, labels, sample_time)
+    a, b, c = (sp.csr_array(shapes[key]) if key in shapes else None for key in "ABC")
+    outline, sample_time = file.described(checked_dynamics(a, b, c, file.read("state_node")))
+    if measured:
+        file.refuse_feedthrough()
+    nodes, given = outline.state_node, file.read("E")
+    labels = np.arange(len(nodes)) if outline.labels is None else outline.labels
+    descriptor = None if given is None else descriptor_diagonal(given, len(nodes))
+    return PlantInPieces(
+        matrices, shapes, nodes, labels, sample_time, descriptor, outline.names, outline.notes
+    )
 
 
 def _strings(given: Any) -> list[Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import mmap
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,8 +14,6 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from dphi_mpi.plants import pieces
-from dphi_mpi.plants.pieces import InPieces
 from dphi_mpi.problem.naming import NAME_KEYS
 from dphi_mpi.problem.status import InputError
 
@@ -27,8 +25,8 @@ SizeCheck = Callable[[str, float], None]  # raises InputError if a named array h
 _NUMERIC = {"double", "single", "logical", "sparse"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 # The codes of the v5 format for an element's type, and for an array's class.
-_DATA_TYPES, _ARRAY, _COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 15
-_CHAR, _SPARSE, _LAST_NUMERIC, _COMPLEX_FLAG = 4, 5, 15, 0x800
+_DATA_TYPES, ARRAY, COMPRESSED = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}, 14, 15
+_CHAR, SPARSE, _LAST_NUMERIC, COMPLEX_FLAG = 4, 5, 15, 0x800
 
 
 def mat_loaders(path: Path, check_size: SizeCheck) -> Loaders:
@@ -56,18 +54,18 @@ def _element_types(raw: mmap.mmap, at: int, stop: int, order: str) -> list[int]:
         if kind >> 16:  # up to four bytes are held in the tag itself
             kind, size = kind & 0xFFFF, 0
         end = at + 8 + size
-        valid = end <= stop and kind in {*_DATA_TYPES, _ARRAY, _COMPRESSED}
-        if valid and kind == _ARRAY and size:
+        valid = end <= stop and kind in {*_DATA_TYPES, ARRAY, COMPRESSED}
+        if valid and kind == ARRAY and size:
             parts = _element_types(raw, at + 8, end, order)
             (flags,) = struct.unpack_from(order + "I", raw, at + 16)
             if _CHAR <= (array_class := flags & 0xFF) <= _LAST_NUMERIC:
                 # flags, sizes, name; a sparse array's two index vectors; real and imaginary parts
-                count = 4 + 2 * (array_class == _SPARSE) + bool(flags & _COMPLEX_FLAG)
+                count = 4 + 2 * (array_class == SPARSE) + bool(flags & COMPLEX_FLAG)
                 valid = len(parts) >= count and set(parts) <= _DATA_TYPES
         if not valid:
             raise ValueError(f"the element at byte {at}")
         types.append(kind)
-        at = end if kind == _COMPRESSED else end + -size % 8
+        at = end if kind == COMPRESSED else end + -size % 8
     return types
 
 
@@ -180,33 +178,3 @@ def _hdf5_loaders(path: Path, check_size: SizeCheck) -> Loaders:
             else:
                 names.append(name)
     return {name: partial(load, name) for name in names}
-
-
-def mat_in_pieces(path: Path, name: str) -> InPieces | None:
-    """A sparse matrix of a version 7.3 file. Earlier versions compress a variable as one block."""
-    import h5py
-
-    if not h5py.is_hdf5(path):
-        return None
-    place = name.replace(".", "/")
-    with h5py.File(path, "r", locking=False) as file:
-        item = file[place]
-        if "MATLAB_sparse" not in item.attrs:
-            return None
-        for key in ("data", "ir", "jc"):
-            own = isinstance(item.get(key, getlink=True), h5py.HardLink)
-            if not own or item[key].external or item[key].is_virtual:
-                return None
-        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-
-    def slices(key: str) -> Iterator[Any]:
-        with h5py.File(path, "r", locking=False) as file:
-            for first in range(0, len(vector := file[place][key]), pieces.PIECE):
-                yield vector[first : first + pieces.PIECE]
-
-    def starts() -> Any:
-        return np.concatenate(list(slices("jc")))
-
-    return pieces.from_compressed(
-        shape, False, starts, partial(slices, "ir"), partial(slices, "data")
-    )

@@ -20,6 +20,7 @@ from dphi_mpi.problem.settings import Settings
 from dphi_mpi.problem.status import InputError
 from dphi_mpi.results.formats import typed
 from dphi_mpi.results.frontier import as_result
+from dphi_mpi.results.plant_share import stored_share
 from dphi_mpi.results.store_bundle import Bundle
 from dphi_mpi.results.store_design import DesignRecord, read_design, write_design
 from dphi_mpi.results.store_folder import CHECKPOINT, SUMMARY, claim
@@ -58,7 +59,7 @@ class StoredResult:
         if self.plant.ring:
             ring = GeneratedRing(self.settings, self.plant.sizes["node"], self.plant.window)
             return distribute(ring, comm)
-        return distribute(self.problem(), comm)
+        return stored_share(self.plant, comm) or distribute(self.problem(), comm)
 
     def design(self, part: LocalProblem) -> Design | None:
         """The share of the controller that `part` owns, or None if the run gave none."""

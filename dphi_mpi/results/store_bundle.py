@@ -131,9 +131,11 @@ class Bundle:
                 if (size := path.stat().st_size) != share.bytes:
                     raise ValueError(f"it has {size} bytes, not {share.bytes}")
 
-    def shares(self, span: tuple[int, int] | None = None) -> Iterator[Reader]:
-        """Each share in turn; or only those that may hold something in `span`."""
-        for rank, share in enumerate(self._shares):
+    def shares(
+        self, span: tuple[int, int] | None = None, among: slice = slice(None)
+    ) -> Iterator[Reader]:
+        """Each share `among` these in turn; or only those that may hold something in `span`."""
+        for rank, share in list(enumerate(self._shares))[among]:
             if span is None or max(span[0], share.span[0]) < min(span[1], share.span[1]):
                 with _reading(path := _share_path(self.folder, rank)):
                     archive = zipfile.ZipFile(path)

@@ -95,6 +95,29 @@ class StoredPlant:
 
     def window(self, nodes: Ints) -> Problem:
         """The problem on these nodes, which are sorted, without the couplings that leave them."""
+        return self.window_with_ids(nodes)[0]
+
+    def bandwidth(self, among: slice) -> int:
+        """The furthest that an entry in some of the shares reaches, in node numbers.
+
+        Node 0 counts as next to the last, so that a ring's bandwidth is small too.
+        """
+        count = self.sizes["node"]
+        node_of = {kind: np.zeros(self.sizes[kind], np.int64) for kind in _SIGNALS}
+        for read in self._bundle.shares():
+            for kind in _SIGNALS:
+                node_of[kind][read(kind)] = read(f"{kind}_node")
+        node_of["n"], widest = np.arange(count), 0
+        for read in self._bundle.shares(among=among):
+            for name, kinds in (SHAPES | {"link": "nn"}).items():
+                if f"{name}_row" in read.names:
+                    row, column = read(f"{name}_row"), read(f"{name}_column")
+                    apart = abs(node_of[kinds[0]][row] - node_of[kinds[1]][column])
+                    widest = max(widest, int(np.minimum(apart, count - apart).max(initial=0)))
+        return widest
+
+    def window_with_ids(self, nodes: Ints) -> tuple[Problem, dict[str, Ints]]:
+        """`window`, and the global index of each of its nodes and signals."""
         found = defaultdict(list)
         for read in self._bundle.shares(span_of(nodes)):
             if np.isin(read("node"), nodes).any():
@@ -132,7 +155,8 @@ class StoredPlant:
         problem = Problem(
             self.settings, matrices, node_of, labels, self.notes, self._truncation, links
         )
-        return replace(problem, sample_time=self.sample_time, names=self.names, sums=self._sums)
+        problem = replace(problem, sample_time=self.sample_time, names=self.names, sums=self._sums)
+        return problem, ids | {"node": nodes}
 
     def changes(self, part: LocalProblem, free: tuple[str, ...] = ()) -> list[str]:
         """The differences from the problem of `part` that forbid resuming, each in words.

@@ -5,7 +5,10 @@ import json
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse as sp
+
+import dphi_mpi
 
 NODES = 400
 COMPARE = """
@@ -14,6 +17,7 @@ COMPARE = """
     from dphi_mpi.cli.config import load_config
     from dphi_mpi.driver import shares
     from dphi_mpi.driver.specification import build_problem
+    from dphi_mpi.network import partition
     from dphi_mpi.network.launch import world
     from dphi_mpi.network.partition import window
     from dphi_mpi.plants import pieces
@@ -21,7 +25,7 @@ COMPARE = """
     from pathlib import Path
 
     comm, found = world(), {}
-    shares.LEAST_STATES, pieces.PIECE = 0, 2000
+    partition.LEAST_STATES_IN_SHARES, pieces.PIECE = 0, 2000
     for config in sorted(Path(sys.argv[1]).glob("*.yaml")):
         specification = load_config(config)
         share = shares.read_share(specification, comm)
@@ -33,7 +37,7 @@ COMPARE = """
             assert part.sizes == cut.sizes and np.array_equal(part.owner, cut.owner)
             assert np.array_equal(part.problem.labels, cut.problem.labels)
             assert part.problem.sample_time == whole.sample_time
-            assert len(part.problem.notes) == len(whole.notes)
+            assert len(part.problem.notes) == len(whole.notes) and part.problem.names == whole.names
             for kind, nodes in cut.problem.node_of.items():
                 assert np.array_equal(part.ids[kind], cut.ids[kind]), (config, kind)
                 assert np.array_equal(part.problem.node_of[kind], nodes), (config, kind)
@@ -46,11 +50,13 @@ COMPARE = """
 RUN = """
     import sys
     from dphi_mpi.cli.main import main
-    from dphi_mpi.driver import run, shares
+    from dphi_mpi.driver import run
+    from dphi_mpi.network import partition
+    from dphi_mpi.results.store import StoredResult
 
-    shares.LEAST_STATES = 0
+    partition.LEAST_STATES_IN_SHARES = 0
     if sys.argv.pop() == "never whole":
-        run.build_problem = None
+        run.build_problem = StoredResult.problem = None
     main()
 """
 
@@ -107,6 +113,17 @@ def test_a_share_is_that_of_the_whole_plant_or_else_is_declined(on_ranks, tmp_pa
         configure(tmp_path, kind, "mixed.npz", feedback="output", uncertainty=channels)
     configure(tmp_path, "folder", {"path": "folder", "time_step": 0.1})
     configure(tmp_path, "matlab", "plant.mat")
+    scale = np.linspace(1, 2, 2 * NODES)
+    extras = {"E": sp.diags_array(scale), "D": sp.csr_array((2 * NODES + 1,) * 2), "Ts": [1, 2]}
+    extras["state_names"] = np.array([f"x{k}" for k in range(2 * NODES)], object)
+    for name, packed in {"v6": False, "v7": True}.items():
+        scipy.io.savemat(tmp_path / f"{name}.mat", extras | plant, do_compression=packed)
+        configure(tmp_path, name, f"{name}.mat", feedback="output")
+    np.savez(tmp_path / "weights.npz", x=scale, u=np.append(scale, 3), short=scale[1:])
+    sp.save_npz(tmp_path / "w.npz", sp.diags_array(1 / scale).tocsr())
+    weights = {key: {"file": "weights.npz", "name": key[0]} for key in ("x", "u")}
+    weights = {"state": weights["x"], "input": weights["u"], "disturbance": {"file": "w.npz"}}
+    configure(tmp_path, "weights", "mixed.npz", performance=weights)
     taken = {path.stem for path in tmp_path.glob("*.yaml")}
 
     order, spoilt, outside = np.random.default_rng(1).permutation(2 * NODES), a.copy(), a.copy()
@@ -114,14 +131,25 @@ def test_a_share_is_that_of_the_whole_plant_or_else_is_declined(on_ranks, tmp_pa
     for name, matrix in {"shuffled": a[order][:, order], "nan": spoilt, "outside": outside}.items():
         save_npz(tmp_path / f"{name}.npz", plant | {"A": matrix})
         configure(tmp_path, name, f"{name}.npz")
-    save_npz(tmp_path / "descriptor.npz", plant, E=np.full(2 * NODES, 2))
-    configure(tmp_path, "descriptor", "descriptor.npz")
+    save_npz(tmp_path / "algebraic.npz", plant, E=scale - 1)
+    configure(tmp_path, "algebraic", "algebraic.npz")
+    sp.save_npz(tmp_path / "tied.npz", a @ a.T)
+    for name, weight in {"tied": {}, "weights": {"name": "short"}}.items():
+        state = {"state": {"file": f"{name}.npz"} | weight}
+        configure(tmp_path, f"unfit {name}", "mixed.npz", performance=state)
+    scipy.io.savemat(tmp_path / "complex.mat", plant | {"A": a * (1 + 1j)})
+    scipy.io.savemat(tmp_path / "struct.mat", {"model": plant})
+    damaged = bytearray((tmp_path / "v7.mat").read_bytes())
+    damaged[-1] ^= 1  # the checksum of C
+    (tmp_path / "damaged.mat").write_bytes(damaged)
+    for name in "complex", "struct", "damaged":
+        configure(tmp_path, name, f"{name}.mat")
     (tmp_path / "cut.npz").write_bytes((tmp_path / "mixed.npz").read_bytes()[:9000])
     configure(tmp_path, "cut", "cut.npz")
     configure(tmp_path, "too large", "mixed.npz", limits={"memory_gb": 1e-3})
     found = json.loads(on_ranks(3, COMPARE, tmp_path).stdout)
     assert {name for name in found if found[name]} == taken
-    assert len(found) == 11
+    assert len(found) == 19
 
 
 def test_a_run_on_shares_is_that_on_the_whole_and_still_gets_advice(on_ranks, dphi, tmp_path):
@@ -131,6 +159,8 @@ def test_a_run_on_shares_is_that_on_the_whole_and_still_gets_advice(on_ranks, dp
     on_ranks(2, RUN, *words, tmp_path / "shares", "never whole")
     assert dphi(*words, tmp_path / "whole").returncode == 0
     assert dphi("verify", tmp_path / "shares").returncode == 0
+    for name in "shares", "whole":
+        assert "Verified" in on_ranks(3, RUN, "verify", tmp_path / name, "never whole").stdout
     refused = on_ranks(
         2, RUN, *words, tmp_path / "none", "--set", "locality.hops=0", "", check=False
     )
@@ -140,3 +170,46 @@ def test_a_run_on_shares_is_that_on_the_whole_and_still_gets_advice(on_ranks, dp
     )
     assert shares["cost"] == pytest.approx(whole["cost"], rel=1e-9)
     assert (refused.returncode, none["advice"]) == (3, {"locality.hops": 1})
+
+
+STORED = """
+    import sys
+    import numpy as np
+    from dphi_mpi.network import partition
+    from dphi_mpi.network.launch import world
+    from dphi_mpi.results.plant_share import stored_share
+    from dphi_mpi.results.store import open_result
+
+    partition.LEAST_STATES_IN_SHARES, comm = 0, world()
+    for folder in sys.argv[1:]:
+        stored = open_result(folder)
+        if part := stored_share(stored.plant, comm):
+            whole = stored.problem()
+            every = {kind: np.arange(size) for kind, size in part.sizes.items()}
+            cut = partition.consecutive_part(whole, every, part.sizes, comm)
+            assert all(np.array_equal(part.ids[kind], cut.ids[kind]) for kind in cut.ids)
+            for name, matrix in cut.problem.matrices.items():
+                assert not (part.problem.matrices[name] != matrix).nnz, name
+            assert not (part.problem.graph != cut.problem.graph).nnz
+        if comm.rank == 0:
+            print(part is not None)
+"""
+
+
+def test_a_stored_share_is_that_of_the_whole_plant_or_else_is_declined(on_ranks, tmp_path):
+    a, unit = ring()["A"], sp.eye_array(2 * NODES)
+    order = np.random.default_rng(1).permutation(2 * NODES)
+    in_runs = sp.kron(
+        sp.eye_array(20), sp.diags_array([0.1, 1, 0.1], offsets=[-1, 0, 1], shape=(40, 40))
+    )
+    calls = {
+        "plain": (a, {}),
+        "graph": (a, {"graph": a @ a, "tracking": unit.tocsr()[::50]}),
+        "shuffled": (a[order][:, order], {}),
+        "tied": (a, {"Qw": in_runs}),
+    }
+    for name, (matrix, more) in calls.items():
+        sizes = {"horizon": 3, "hops": 1, "criterion": "linf", "method": "nominal"}
+        dphi_mpi.synthesize(dphi_mpi.Plant(matrix, unit), **sizes, **more, out=tmp_path / name)
+    found = on_ranks(3, STORED, *(tmp_path / name for name in calls)).stdout.split()
+    assert found == ["True", "True", "False", "False"]
