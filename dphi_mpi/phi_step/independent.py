@@ -49,6 +49,8 @@ class IndependentColumns:
             left = sparse(sp.vstack([left, stacked.penalty_root]))
         self.outputs = outputs = columns.outputs(left)
         self.subproblems = Subproblems(columns, backend, outputs)
+        if not self.subproblems.certify:
+            columns.reduction.spare_memory()
         self.column = outputs.column
         self.of_g: Bools = outputs.row < len(stacked.channels.ids)
         entering = abs(stacked.enters.diagonal()[columns.index])[self.column]

@@ -19,6 +19,8 @@ from dphi_mpi.phi_step.pool import aligned_pool, run_batches
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, offsets, ranges, sparse
 from dphi_mpi.problem.proof import Multipliers
 
+_MOST_IDLE_BYTES = 2**25
+
 
 class Reduced(NamedTuple):
     """The models of some patches, with the costate map of each stage."""
@@ -77,7 +79,9 @@ class Reduction:
         by_signal, distance = Csr.of(sparse(stacked.plant.T)), patches.value[members]
         self.original = Original(by_signal, states, entries.signal, distance, reach, entries.index)
         self._slot = np.full(states, -1)
-        (models, self.maps), impulses, used = self._eliminate(patches)
+        (models, maps), impulses, used = self._eliminate(patches, entries.chunker)
+        self._maps: CostateMaps | None = maps
+        self._patches: Csr | None = patches  # None once some model is not that of elimination
         self.always_zero: Bools = used[members] == 0
         impulse = np.full(entries.count, -1)
         source = np.flatnonzero(entries.signal == np.repeat(entries.index, np.diff(entries.start)))
@@ -88,14 +92,31 @@ class Reduction:
         found = np.flatnonzero(impulse != UNREACHABLE)
         self._judge(np.arange(entries.count), found, self.nominal)
 
-    def _eliminate(self, patches: Csr) -> tuple[Reduced, Ints, Ints]:
-        """`reduce_patches` on all patches: their models, impulses and used entries. Collective."""
+    @property
+    def maps(self) -> CostateMaps:
+        """The models' costate maps, which only a proof needs."""
+        if self._maps is None:
+            assert self._patches is not None
+            self._maps = self._eliminate(self._patches, None)[0].maps
+        return self._maps
+
+    def spare_memory(self) -> None:
+        """Drop the costate maps if they are large, and can be worked out again when needed."""
+        if self._patches is not None and self.maps.operations.nbytes > _MOST_IDLE_BYTES:
+            self._maps = None
+
+    def _eliminate(self, patches: Csr, chunker: Chunker | None) -> tuple[Reduced, Ints, Ints]:
+        """`reduce_patches` on all patches: their models, impulses and used entries.
+
+        With a `chunker` it is collective.
+        """
         by_signal, states, _, _, reach, _ = self.original
         impulse, used_entry = np.zeros((2, len(patches.index)), np.int64)
         first_tap = 0 if self.entries.stacked.output_feedback else 1
         none = Models(np.zeros((0, len(reach)), np.int64), np.zeros((0, 4), np.int64), np.zeros(0))
         parts = [Reduced(none, CostateMaps(np.zeros(1, np.int64), np.zeros(0, OPERATION)))]
-        for chunk in self.entries.chunker.chunks("set-up", len(patches.start) - 1):
+        count = len(patches.start) - 1
+        for chunk in chunker.chunks("set-up", count) if chunker else [slice(0, count)]:
             some = patches._replace(start=patches.start[chunk.start : chunk.stop + 1])
             stage = np.zeros((chunk.stop - chunk.start, len(reach)), np.int64)
             shape, data, lengths, operations = reduce_patches(
@@ -156,7 +177,7 @@ class Reduction:
         for number, (_, listed, impulses) in enumerate(changes, len(self.data.models.stage)):
             patch[listed], impulse[listed] = number, impulses
         parts = [Reduced(self.data.models, self.maps), *(change[0] for change in changes)]
-        models, self.maps = Reduced.joined(parts)
+        (models, self._maps), self._patches = Reduced.joined(parts), None
         self.data = self.data._replace(models=models, patch=patch)
 
     def least(self, listed: Ints, linear: Floats) -> Floats:

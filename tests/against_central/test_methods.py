@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import null_space
 
 from benchmarks.central import CentralModel, algorithm_1, d_step
+from dphi_mpi.phi_step import reduction
 from tests.against_central import plants
 from tests.against_central.runs import changed, outcome_of, solved
 from tests.results.dense import Dense
@@ -134,3 +135,15 @@ def test_robust_performance_matches_a_search_of_every_corner(size):
     assert outcome.status == ("solved" if len(choices) else "infeasible"), outcome.message
     if len(choices):
         assert outcome.design.worst_gain == pytest.approx(gains.max(axis=1).min(), rel=1e-3)
+
+
+def test_a_proof_is_the_same_after_the_costate_maps_were_dropped(monkeypatch):
+    problem, eliminations = plants.problem(plants.masses(), "linf"), []
+    kept, real = outcome_of(problem, "best-cost", beta_max=0.5), reduction.Reduction._eliminate
+    monkeypatch.setattr(reduction, "_MOST_IDLE_BYTES", 0)
+    monkeypatch.setattr(
+        reduction.Reduction, "_eliminate", lambda *given: eliminations.append(1) or real(*given)
+    )
+    dropped = outcome_of(problem, "best-cost", beta_max=0.5)
+    assert (dropped.status, len(eliminations)) == ("infeasible", 2)
+    assert (dropped.refusal.proof.costates.taps == kept.refusal.proof.costates.taps).all()
