@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dphi_mpi.plants.matlab.expressions import evaluate
 from dphi_mpi.plants.matpower import read_case
 from dphi_mpi.problem.settings import Limits
 from dphi_mpi.problem.status import InputError
@@ -150,3 +151,12 @@ def test_an_undefined_constant_is_refused_where_it_matters(after):
 
 def test_a_table_that_is_not_read_may_be_changed_freely(after):
     assert after("mpc.gen = shuffled(mpc.gen);", ["branch"]) == {"branch": BRANCHES}
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["[1 -2; 3e-1 +4.]", "[\n1 2;\n.5 4\n]", "[1 - 2 3]", "[1-2; 3]", "[]", "[7]"],
+)
+def test_a_plain_table_is_read_as_any_other_expression(text):
+    quick, slow = (evaluate(each, {}).entries for each in (text, f"({text})"))
+    assert quick.shape == slow.shape and (quick == slow).all()

@@ -51,8 +51,23 @@ def evaluate(text: str, variables: Variables) -> Matrix:
     >>> evaluate("[1 -2; 3 - 4, 2^-1] * 2", {}).entries.tolist()
     [[2.0, -4.0], [-2.0, 1.0]]
     """
+    if (table := _plain_table(text)) is not None:
+        return table
     with _reader(text, variables) as reader:
         return reader.expression()
+
+
+def _plain_table(text: str) -> Matrix | None:
+    """A matrix that is written out as plain numbers, read many times faster; or else None."""
+    if not re.fullmatch(r"\[[0-9.eE+\- \t;\n]*\]", text):
+        return None
+    rows = [cells for row in re.split("[;\n]", text[1:-1]) if (cells := row.split())]
+    try:
+        entries = np.array(rows, np.float64)
+    except ValueError:  # an operator between two numbers, or rows of unequal length
+        return None
+    require_room(entries.size)
+    return Matrix(entries) if entries.size else None
 
 
 def positions(text: str, length: int, variables: Variables) -> Ints:

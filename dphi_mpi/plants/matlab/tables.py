@@ -22,7 +22,7 @@ def written_table(body: str, name: str, line: int) -> Value:
     lines = []
     for text in body.split("\n"):
         for row in text.split(";"):
-            if (comma := _TIGHT_COMMA.search(row)) and _BLANK_BETWEEN.search(row):
+            if "," in row and (comma := _TIGHT_COMMA.search(row)) and _BLANK_BETWEEN.search(row):
                 return Unknown(
                     line,
                     f"line {line}: {comma[0]} seems to have a decimal comma, which MATLAB reads "
