@@ -22,9 +22,9 @@ from dphi_mpi.problem.local_problem import LocalProblem
 from dphi_mpi.problem.structure import Structure
 from dphi_mpi.problem.transpose import transpose
 
-# ADMM starts each step from the last. With fewer columns than this its arrays stay in the cache,
-# and a run of steps is then as fast as by the interior-point method, with half the exchanges.
-_MANY_COLUMNS = 1000
+# ADMM starts each step from the last. On a small plant its arrays stay in the cache, and a run of
+# steps is then as fast as by the interior-point method, with half the exchanges.
+_MANY_COLUMNS = 2000
 
 
 class Steps:
