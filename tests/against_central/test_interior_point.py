@@ -91,6 +91,17 @@ def test_admm_takes_over_a_step_that_does_not_converge(monkeypatch, calls):
     assert calls == ["Newton", "RowColumnAdmm"]
 
 
+def test_admm_takes_over_if_the_taps_miss_the_bound_that_the_solver_met(monkeypatch, calls):
+    real = step.CoupledInteriorPoint._sums
+    monkeypatch.setattr(
+        step.CoupledInteriorPoint,
+        "_sums",
+        lambda own, weight, *rest: real(own, 0.99 * weight, *rest),
+    )
+    assert_least(PROBLEMS["chain"], active_bound(CentralModel(PROBLEMS["chain"]))[0])
+    assert calls == ["Newton", "RowColumnAdmm"]
+
+
 @pytest.mark.parametrize("name", ["chain", "masses", "full control", "inputs nu"])
 def test_admm_alone_can_be_chosen(name, calls):
     problem = changed(PROBLEMS[name], "solver", coupled="admm")

@@ -19,10 +19,11 @@ def cases(ranks):
     quick = {
         "nu": (plants.problem(chain, "nu"), "minimize", few),
         "l1": (plants.problem(chain, "l1", horizon=4), "minimize", few),
+        # On ten ranks, some have no column and some none that the bound touches.
         "interior point": (
-            plants.problem(chain, "l1", horizon=4),
+            plants.problem(plants.islands(), "l1"),
             "fixed-scaling",
-            {"beta_max": 4.00},
+            {"beta_max": 3.09},
         ),
         "islands": (plants.problem(plants.islands(), "linf"), "randomize", few),
         "margin": (plants.problem(chain, "linf", horizon=4), "best-margin", {}),

@@ -28,10 +28,12 @@ from dphi_mpi.phi_step.pool import aligned_pool
 from dphi_mpi.problem.arrays import Bools, Floats, Ints, offsets, totals
 from dphi_mpi.problem.tolerances import BOUND_SLACK
 
-# These gave the fewest steps on rings and grids. Prices and targets are per mean cost of a column.
-_FIRST_PRICE, _PRICE_PER_EXCESS = 0.1, 0.5
+# The start, and the fall of the target, that gave the fewest steps on rings and grids. A sum's
+# *excess* is by how much the cheapest columns break it.
+_FIRST_PRICE, _PRICE_PER_EXCESS = 0.1, 0.5  # relative to the mean cost of a column
 _FIRST_ROOM, _ROOM_PER_EXCESS = 0.1, 0.2  # Σ (t − |g|) in a sum
-_FIRST_TARGET, _FALL = 0.01, 0.2  # the first target, times the products of a column
+_FIRST_TARGET = 0.01  # summed over a column's a · λa and b · λb, and relative to that mean cost
+_FALL = 0.2
 # The shares of the cost's tolerance that go to the last target, and to aiming inside the bound.
 _ON_TARGET, _ON_MARGIN = 0.3, 0.2
 _NEARLY = 8.0  # a step writes out its taps if the last gap was at most this times the tolerance

@@ -51,7 +51,13 @@ class CoupledInteriorPoint:
         response, imposed = self._free, np.zeros(self._halo.owned, bool)
         nominal = used = totals(self._sum, weight * response.magnitude, len(imposed))
         solution = None
-        while self.comm.any((used[~imposed] > 1 + BOUND_SLACK).any()):
+        while True:
+            broken = ~(used <= 1 + BOUND_SLACK)
+            some, missed = self.comm.reduce([broken.any(), broken[imposed].any()], "max")
+            if missed:  # on an ill-conditioned patch, the taps can differ from the solver's outputs
+                return self._admm.solve(scaling, bound, trial)
+            if not some:
+                break
             imposed = imposed | (used > _NEAR) | self._tight
             sums = self._sums(weight, imposed, nominal)
             solution, diverged = self._solve(sums)
