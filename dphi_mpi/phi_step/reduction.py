@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from dphi_mpi.kernels.costates import OPERATION, CostateMaps, Operations, patch_plant
+from dphi_mpi.kernels.costates import OPERATION, CostateMaps, patch_plant
 from dphi_mpi.kernels.duality import Costates, Judged, Original, judge_batches
 from dphi_mpi.kernels.lanes import WIDTH
 from dphi_mpi.kernels.layout import Columns, Csr, Models
@@ -29,23 +31,17 @@ class Reduced(NamedTuple):
     maps: CostateMaps
 
     @classmethod
-    def joined(cls, parts: list[Reduced]) -> Reduced:
-        """The patches of all parts, in order."""
-        models, maps = [part.models for part in parts], [part.maps for part in parts]
-        stages, used = (
-            np.cumsum([0] + [len(each[field]) for each in models[:-1]]) for field in (1, 2)
-        )
-        stage = [each.stage + first for each, first in zip(models, stages, strict=True)]
-        shape = [
-            each.shape + np.array([0, 0, 0, at]) for each, at in zip(models, used, strict=True)
-        ]
-        return cls(
-            Models(*map(np.concatenate, (stage, shape, [each.data for each in models]))),
-            CostateMaps(
-                offsets(np.concatenate([np.diff(each.start) for each in maps])),
-                _copied([each.operations for each in maps]),
-            ),
-        )
+    def joined(cls, parts: Iterable[Reduced], taps: int) -> Reduced:
+        """The patches of all parts, in order. Each part can be freed before the next is made."""
+        stage, shape = np.zeros((0, taps), np.int64), np.zeros((0, 4), np.int64)
+        data, lengths, words = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.uint64)
+        for models, maps in parts:
+            _extend(stage, models.stage + len(shape))
+            _extend(shape, models.shape + np.array([0, 0, 0, len(data)]))
+            _extend(data, models.data)
+            _extend(lengths, np.diff(maps.start))
+            _extend(words, maps.operations.view(np.uint64))  # NumPy copies records slowly
+        return cls(Models(stage, shape, data), CostateMaps(offsets(lengths), words.view(OPERATION)))
 
 
 class Normal(NamedTuple):
@@ -113,18 +109,18 @@ class Reduction:
         by_signal, states, _, _, reach, _ = self.original
         impulse, used_entry = np.zeros((2, len(patches.index)), np.int64)
         first_tap = 0 if self.entries.stacked.output_feedback else 1
-        none = Models(np.zeros((0, len(reach)), np.int64), np.zeros((0, 4), np.int64), np.zeros(0))
-        parts = [Reduced(none, CostateMaps(np.zeros(1, np.int64), np.zeros(0, OPERATION)))]
         count = len(patches.start) - 1
-        for chunk in chunker.chunks("set-up", count) if chunker else [slice(0, count)]:
+
+        def reduced(chunk: slice) -> Reduced:
             some = patches._replace(start=patches.start[chunk.start : chunk.stop + 1])
             stage = np.zeros((chunk.stop - chunk.start, len(reach)), np.int64)
             shape, data, lengths, operations = reduce_patches(
                 by_signal, some, states, reach, first_tap, stage, impulse, used_entry
             )
-            maps = CostateMaps(offsets(lengths), _copied([operations]))
-            parts.append(Reduced(Models(stage, shape.copy(), data.copy()), maps))
-        return Reduced.joined(parts), impulse, used_entry
+            return Reduced(Models(stage, shape, data), CostateMaps(offsets(lengths), operations))
+
+        chunks = chunker.chunks("set-up", count) if chunker else [slice(0, count)]
+        return Reduced.joined(map(reduced, chunks), len(reach)), impulse, used_entry
 
     def patch(self, column: int) -> Patch:
         """A column's equations."""
@@ -177,7 +173,7 @@ class Reduction:
         for number, (_, listed, impulses) in enumerate(changes, len(self.data.models.stage)):
             patch[listed], impulse[listed] = number, impulses
         parts = [Reduced(self.data.models, self.maps), *(change[0] for change in changes)]
-        (models, self._maps), self._patches = Reduced.joined(parts), None
+        (models, self._maps), self._patches = Reduced.joined(parts, self.entries.tap_count), None
         self.data = self.data._replace(models=models, patch=patch)
 
     def least(self, listed: Ints, linear: Floats) -> Floats:
@@ -272,9 +268,11 @@ class Reduction:
         run_batches(run, batches, aligned_pool(0), chunker)
 
 
-def _copied(parts: list[Operations]) -> Operations:
-    """The parts, end to end. NumPy copies plain words much faster than records."""
-    return np.concatenate([part.view(np.uint64) for part in parts]).view(OPERATION)
+def _extend(array: NDArray[Any], more: NDArray[Any]) -> None:
+    """Append rows in place, to an array of which there is no view."""
+    used = len(array)
+    array.resize((used + len(more), *array.shape[1:]), refcheck=False)
+    array[used:] = more
 
 
 def _batches(data: Columns, listed: Ints, extra: Ints | None) -> Ints:
